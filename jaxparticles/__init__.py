@@ -9,8 +9,9 @@ from jaxparticles.io.tracks.reader import read_tracks
 from jaxparticles.io.velocity.reader import read_flow
 from jaxparticles.jobs.to_file import simulate_to_file
 from jaxparticles.kernels import Surrogate, kernel, steady_kernel
-from jaxparticles.matter import Bubbles, Fluid, Spheres
+from jaxparticles.matter import Bubbles, Fluid, Spheres, Tracers
 from jaxparticles.prescribed.loads import loads
+from jaxparticles.properties import Evolving
 from jaxparticles.solver.result import Result
 from jaxparticles.solver.simulate import simulate
 from jaxparticles.solver.stepper import Stepper
@@ -24,6 +25,7 @@ __all__ = [
     "AccuracyWarning",
     "AnalyticFlow",
     "Bubbles",
+    "Evolving",
     "Fit",
     "Fluid",
     "GridFlow",
@@ -37,6 +39,7 @@ __all__ = [
     "Stepper",
     "StoppedWarning",
     "Surrogate",
+    "Tracers",
     "Tracks",
     "Wall",
     "fit",

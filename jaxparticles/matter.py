@@ -64,7 +64,7 @@ def _vectors(name: str, value: ArrayLike) -> Numbers:
 
 
 class Particles(eqx.Module):
-    """The base class of `Spheres` and `Bubbles`, which describe its arguments."""
+    """The base class of `Spheres`, `Bubbles` and `Tracers`, which describe its arguments."""
 
     radius: Numbers
     density: Numbers
@@ -89,7 +89,8 @@ class Particles(eqx.Module):
         if slip is not _NO_SLIP and velocity is not None:
             raise InputError("Give the velocity or the slip at the release, not both.")
         self.velocity = None if velocity is None else _vectors("velocity", velocity)
-        self.radius = require_positive("radius", _scalars("radius", radius))
+        sizeless = not self._has_size
+        self.radius = require_positive("radius", _scalars("radius", radius), or_zero=sizeless)
         self.density = require_positive("density", _scalars("density", density), or_zero=True)
         self.position = _vectors("position", position)
         self.slip = _vectors("slip", slip)
@@ -115,6 +116,10 @@ class Particles(eqx.Module):
         vectors |= {} if self.velocity is None else {"velocity": self.velocity}
         counts |= {name: np.size(vector) // 3 for name, vector in vectors.items()}
         return counts | {"release": 1 if self.release is None else len(self.release)}
+
+    @property
+    def _has_size(self) -> bool:
+        return True
 
     @property
     def count(self) -> int:
@@ -172,3 +177,29 @@ class Bubbles(Particles):
     def __check_init__(self) -> None:
         if is_traced(self.slip_spin) or np.any(self.slip_spin):
             raise InputError("A clean bubble has no spin of its own: leave slip_spin out.")
+
+
+class Tracers(Particles):
+    """Points that move with the fluid, and turn with it, under any model.
+
+    They have no size and no mass, so no force acts on them and they push on no flow. They stick to
+    a wall when they reach it.
+
+    Args:
+        position: The position at the release, in m: (3,) or (n, 3).
+        release: The time of the release, in s: a number or (n,). The default is the first of the
+            run's times. It cannot be traced by `jit`, `vmap` or `grad`.
+
+    Example:
+        >>> water, dye = jp.Fluid(density=1000.0, viscosity=1e-3), jp.Tracers((0, 0, 0.5))
+        >>> result = jp.simulate(jp.flows.shear(2.0), water, dye, [0, 3], model="maxey-riley")
+        >>> print(f"{result.position[0, -1, 0]:.3f} m")
+        3.000 m
+    """
+
+    def __init__(self, position: ArrayLike, release: ArrayLike | None = None) -> None:
+        super().__init__(0.0, 0.0, position, release=release)
+
+    @property
+    def _has_size(self) -> bool:
+        return False

@@ -10,7 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxparticles.errors import InputError
-from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_numbers, as_scalar, known_value
+from jaxparticles.numerics.arrays import (
+    ArrayLike,
+    Numbers,
+    as_arguments,
+    as_numbers,
+    as_scalar,
+    known_value,
+)
+from jaxparticles.numerics.functions import frozen
 from jaxparticles.numerics.products import Vector, materialised
 
 Distance = Callable[[Float[Array, "3"]], Float[Array, ""]]
@@ -95,6 +103,19 @@ def as_walls(walls: Wall | Iterable[Wall] | None) -> Walls:
     if not all(isinstance(wall, Wall) for wall in listed):
         raise InputError(f"walls must be a list of Wall objects, not {walls!r:.60}.")
     return listed
+
+
+def frozen_wall(wall: Wall, dtype: np.dtype) -> Wall:
+    """The wall as the time loop takes it, with its function as it behaves now."""
+    wall = as_arguments(wall, dtype)
+    if wall.distance is None:
+        return wall
+    distance = frozen(eqx.Partial(_as_array, wall.distance), np.zeros(3, dtype))
+    return eqx.tree_at(lambda wall: wall.distance, wall, distance)
+
+
+def _as_array(distance: Distance, x: Array) -> Array:
+    return jnp.asarray(distance(x), x.dtype)
 
 
 def can_bounce(walls: Walls) -> bool:

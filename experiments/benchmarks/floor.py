@@ -17,6 +17,7 @@ from experiments.benchmarks.measure import machine, race
 from experiments.benchmarks.workloads import Workload
 from jaxparticles.history.recurrence import WINDOW
 from jaxparticles.solver.layout import CPU_TILE
+from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import make_plan
 
 COUNT, SIDE = 16_384, 1024
@@ -24,7 +25,7 @@ COUNT, SIDE = 16_384, 1024
 
 def sizes(work: Workload) -> tuple[int, int, int, int]:
     """The steps taken; and for one particle the modes, the numbers kept and the operations."""
-    plan = make_plan(*work[:4], model=work.model, dt=work.dt)
+    plan = make_plan(*work[:4], Options(model=work.model, dt=work.dt))
     modes = len(plan.history.force.basis.rates)
     stepper = jp.Stepper(*work[:3], 0, work.times[-1], model=work.model, dt=work.dt)
     kept = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(stepper.init)._inner)) // COUNT

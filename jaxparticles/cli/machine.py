@@ -1,11 +1,17 @@
 """The precision, devices and processes of a command."""
 
 import argparse
+import atexit
+import hashlib
 import os
 import socket
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import jax
-from jax._src.distributed import global_state
+import psutil
 
 from jaxparticles.errors import InputError
 from jaxparticles.io.cases.case import Case, read_case
@@ -13,7 +19,6 @@ from jaxparticles.io.cases.case import Case, read_case
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 _GPU_LISTS = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 _GPU_OPTIONS = ("jax_cuda_visible_devices", "jax_rocm_visible_devices")
-_PATIENCE_MS = 300_000  # as long as JAX waits for a process to join
 
 
 def use_widest_precision() -> None:
@@ -66,36 +71,43 @@ def join_processes(arguments: argparse.Namespace) -> None:
     # JAX's own handler would keep SIGTERM from the run, which needs it for a last checkpoint.
     jax.config.update("jax_enable_preemption_service", False)
     try:
-        jax.distributed.initialize(
-            address,
-            count,
-            number,
-            cluster_detection_method="deactivate" if all(given) else None,
-            # By default JAX listens on every interface, even for a run on one host.
-            coordinator_bind_address=address if host in _LOOPBACK else None,
-        )
+        with _sharing_gpus(address, number):
+            jax.distributed.initialize(
+                address,
+                count,
+                number,
+                cluster_detection_method="deactivate" if all(given) else None,
+                # By default JAX listens on every interface, even for a run on one host.
+                coordinator_bind_address=address if host in _LOOPBACK else None,
+            )
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"Cannot join the other processes: {str(error).rstrip('.')}. Outside Slurm, give "
             "--coordinator, --processes and --process-id."
         ) from error
-    _share_gpus()
 
 
-def _share_gpus() -> None:
-    """Processes that see the same GPUs take one each, as they do under Slurm."""
-    # Only JAX's store of keys lets the processes talk before they have opened their devices.
-    store, number = global_state.client, global_state.process_id
-    assert store is not None
-    view = repr([socket.gethostname(), *map(os.environ.get, _GPU_LISTS)])
-    store.key_value_set(f"jaxparticles/gpus/{number}", view)
-    if jax.config.read(_GPU_OPTIONS[0]) != "all":  # Slurm or JAX_LOCAL_DEVICE_IDS has chosen.
+@contextmanager
+def _sharing_gpus(address: str | None, number: int | None) -> Iterator[None]:
+    """Around joining: processes that see the same GPUs take one each, as they do under Slurm.
+
+    They cannot talk through JAX before they have opened their devices. So each leaves a file on
+    its host, and looks for the others' once all have joined.
+    """
+    run = address or os.environ.get("JAX_COORDINATOR_ADDRESS")
+    if run is None:  # A cluster's launcher has started them, and JAX chooses the GPUs.
+        yield
         return
-    sharing = [
-        other
-        for other in range(global_state.num_processes)
-        if store.blocking_key_value_get(f"jaxparticles/gpus/{other}", _PATIENCE_MS) == view
-    ]
-    if len(sharing) > 1:
+    view = repr([run, socket.gethostname(), *map(os.environ.get, _GPU_LISTS)])
+    stem = f"jaxparticles-{hashlib.sha256(view.encode()).hexdigest()[:16]}"
+    own = Path(tempfile.gettempdir(), f"{stem}-{number or 0:09}-{os.getpid()}")
+    own.touch()
+    atexit.register(own.unlink, missing_ok=True)
+    yield
+    # A process that was killed has left its file behind.
+    found = sorted(own.parent.glob(f"{stem}-*"))
+    sharing = [path for path in found if psutil.pid_exists(int(path.name.split("-")[-1]))]
+    is_chosen = jax.config.read(_GPU_OPTIONS[0]) != "all"  # by Slurm or JAX_LOCAL_DEVICE_IDS
+    if len(sharing) > 1 and not is_chosen:
         for option in _GPU_OPTIONS:
-            jax.config.update(option, str(sharing.index(number)))
+            jax.config.update(option, str(sharing.index(own)))

@@ -3,10 +3,12 @@
 There are linear flows such as `shear`, standard test flows such as `taylor_green`, your own
 formula (`AnalyticFlow`), your own data (`GridFlow`) and a flow that is solved as the run goes
 (`NavierStokes`). Each is a `Flow`: `flow(x, t)` is the velocity in m/s at one point.
+Given flows add up with `+`.
 """
 
 from collections.abc import Callable
 
+from jaxparticles.flows import combined  # noqa: F401  (it gives flows their +)
 from jaxparticles.flows.analytic import AnalyticFlow
 from jaxparticles.flows.base import Flow
 from jaxparticles.flows.fourier import random_fourier

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow, Partials, differentiate
 from jaxparticles.flows.rewrite import with_fast_sines
 from jaxparticles.numerics.arrays import ArrayLike, at_full_precision
+from jaxparticles.numerics.functions import Frozen, frozen
 
 
 class AnalyticFlow(Flow):
@@ -18,8 +20,7 @@ class AnalyticFlow(Flow):
         velocity: A function `velocity(x, t)` written with `jax.numpy`. It takes one position of
             shape (3,) in m and a time in s, and returns the velocity of shape (3,) in m/s.
         parameters: Any pytree of numbers, such as a dict. If it is given, the function is called as
-            `velocity(x, t, parameters)`. These numbers can be differentiated and fitted, and new
-            values need no new compilation, as a new function would.
+            `velocity(x, t, parameters)`. These numbers have names, by which `fit` can find them.
 
     Example:
         >>> def channel(x, t, parameters):
@@ -48,3 +49,8 @@ class AnalyticFlow(Flow):
 
     def partials(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Partials:
         return differentiate(with_fast_sines(self.__call__), x, t)
+
+    def _frozen(self, dtype: np.dtype) -> Flow:
+        if type(self) is not AnalyticFlow or isinstance(self.velocity, Frozen):
+            return self
+        return AnalyticFlow(frozen(self, np.zeros(3, dtype), np.zeros((), dtype)))

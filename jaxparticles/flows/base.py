@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxparticles.errors import InputError
 from jaxparticles.numerics.arrays import Numbers, at_full_precision
 from jaxparticles.numerics.products import Vector, stack
 from jaxparticles.status import Status
@@ -72,7 +73,8 @@ class Flow(eqx.Module):
 
     A subclass needs only `__call__`, written with `jax.numpy`: the derivatives come from
     automatic differentiation. Where the flow is undefined it returns NaN, and `status` says why.
-    Its fields are its parameters, which can be differentiated and fitted.
+    Its fields are its parameters, which can be differentiated and fitted. Two flows that are
+    given in advance can be added with `+`.
 
     Example:
         >>> class Channel(jp.flows.Flow):
@@ -83,6 +85,12 @@ class Flow(eqx.Module):
         >>> print(Channel(2.0).sample(jnp.array([0, 0, 0.5]), jnp.array(0.0)).gradient[0, 2])
         -2.0
     """
+
+    _gradient_is_constant: ClassVar[bool] = False  # the same everywhere and at all times
+    _is_solved: ClassVar[bool] = False  # known only as a run goes
+    _is_streamed: ClassVar[bool] = False  # read from files, a window of time at once
+    # Set by the module that holds the sum of flows, since that is itself a flow.
+    _sum_of: ClassVar[Callable[[tuple["Flow", ...]], "Flow"]]
 
     @abstractmethod
     def __call__(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Float[Array, "3"]:
@@ -170,3 +178,64 @@ class Flow(eqx.Module):
             0.2
         """
         return None
+
+    def __add__(self, other: "Flow") -> "Flow":
+        if not isinstance(other, Flow):
+            return NotImplemented
+        if self._is_solved or other._is_solved:
+            raise InputError(
+                "A NavierStokes flow is solved, and would not feel a flow that is added to it. "
+                "Add a uniform or a periodic velocity to its field instead."
+            )
+        return Flow._sum_of(self._terms() + other._terms())
+
+    def __radd__(self, other: object) -> "Flow":
+        """For `sum`, which starts from zero."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    # The rest is what the solver asks. The answers here suit any flow that knows no better.
+
+    def _terms(self) -> tuple["Flow", ...]:
+        """The flows of which this one is the sum."""
+        return (self,)
+
+    def _map(self, function: Callable[["Flow"], "Flow"]) -> "Flow":
+        """The flow with `function` applied to each of its terms."""
+        return function(self)
+
+    def _during(self, first: float, last: float) -> "Flow":
+        """The flow in a form that JAX can trace, for use between two times."""
+        return self._map(lambda term: term._during(first, last) if term._is_streamed else term)
+
+    def _restarted(self, start: float) -> tuple["Flow", float]:
+        """A flow and a time near zero, from which it moves as this one does from `start`.
+
+        That lets float32 resolve a late run. It is worked out in float64, which needs concrete
+        numbers and a known formula. So a user's subclass keeps its clock.
+        """
+        return self, start
+
+    def _clocks(self, start: float) -> list[tuple["Flow", float]]:
+        """Each term that may suffer from a coarse clock, and what its clock reads at `start`."""
+        return [(self, start)]
+
+    def _frozen(self, dtype: np.dtype) -> "Flow":
+        """The flow with any function of the user's own as it behaves now."""
+        return self
+
+    def _stopped_short(self, old: Vector, new: Vector, time: Array) -> Vector:
+        """The end of a move; or a point on the way at which the flow is undefined."""
+        return new
+
+    def _gradient_at(self, x: Float[Array, "3"], t: Float[Array, ""]) -> tuple[Array, Array]:
+        """The velocity and the gradient, for callers that have no use for DU/Dt."""
+        return self.sample(x, t)[:2]
+
+
+def refuse_unsolved(flow: Flow, user: str) -> None:
+    """For callers that would otherwise take a solved flow's first state as steady."""
+    if flow._is_solved:
+        raise InputError(
+            f"{user} needs the flow at any time, and a NavierStokes flow is known only as a run "
+            "solves it. Use a GridFlow of its snapshots, or take derivatives of simulate."
+        )

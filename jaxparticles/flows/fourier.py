@@ -1,5 +1,6 @@
 """Synthetic turbulence: a sum of random, solenoidal Fourier modes."""
 
+from dataclasses import replace
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxparticles.errors import InputError, as_count
-from jaxparticles.flows.base import Partials
+from jaxparticles.flows.base import Flow, Partials
 from jaxparticles.flows.parameters import FlowWithRates, build, cast
 from jaxparticles.numerics.arrays import ArrayLike, Numbers, known_value
 from jaxparticles.numerics.trigonometry import sin_cos
@@ -54,6 +55,11 @@ class RandomFourier(FlowWithRates):
         gradient = derivatives[:, :3]
         acceleration = derivatives[:, 3] + sum(gradient[:, j] * velocity[j] for j in range(3))
         return Partials._make([velocity, *gradient.T, acceleration])
+
+    def _restarted(self, start: float) -> tuple[Flow, float]:
+        if (exact := self._in_float64(RandomFourier)) is None:
+            return self, start
+        return replace(exact, phase=(exact.phase + exact._modes(np)[2] * start) % (2 * np.pi)), 0.0
 
     def _rates(self) -> list[Numbers]:
         wavenumber, amplitude, frequency = self._modes(np)

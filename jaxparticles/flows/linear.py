@@ -1,6 +1,7 @@
 """Flows with a uniform, steady gradient."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow, FlowSample, at_points
 from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_numbers, as_scalar, known_value
+from jaxparticles.numerics.functions import frozen
 from jaxparticles.numerics.products import Vector, apply
 
 Uniform = ArrayLike | Callable[[Array], Array] | None
@@ -50,11 +52,22 @@ def _as_uniform(uniform: Uniform) -> Uniform:
     return array
 
 
+class _Both(eqx.Module):
+    """The sum of two uniform parts, as a function of time."""
+
+    parts: tuple[Uniform, ...]
+
+    def __call__(self, t: Array) -> Array:
+        first, second = (jnp.asarray(u(t) if callable(u) else u) for u in self.parts)
+        return first + second
+
+
 class AnyLinearFlow(Flow):
     """U = uniform(t) + gradient·x. The paper's theory is exact in these flows."""
 
     gradient: eqx.AbstractVar[Numbers]
     uniform: eqx.AbstractVar[Uniform]
+    _gradient_is_constant: ClassVar[bool] = True
 
     def __call__(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Float[Array, "3"]:
         gradient = jnp.asarray(self.gradient, x.dtype)
@@ -73,6 +86,32 @@ class AnyLinearFlow(Flow):
         uniform = at_points(self.partials, jnp.zeros((3, len(time)), position.dtype), time)
         acceleration = uniform.acceleration + apply(gradient, velocity)
         return FlowSample(velocity + uniform.velocity, gradient, acceleration)
+
+    def __add__(self, other: Flow) -> Flow:
+        """Two linear flows make a linear one, for which the theory is still exact."""
+        if not isinstance(other, AnyLinearFlow) or {type(self), type(other)} - _PLAIN:
+            return super().__add__(other)
+        parts: list[Numbers] = [flow.uniform for flow in (self, other) if flow.uniform is not None]
+        uniform = None
+        if len(parts) == 2 and any(map(callable, parts)):
+            uniform = _Both(tuple(parts))
+        elif parts:
+            uniform = sum(parts[1:], parts[0])
+        gradient = self.gradient + other.gradient
+        # Where the two cancel, what rounding left of their traces must not count as a source.
+        return LinearFlow(
+            gradient - gradient.trace() / 3 * np.eye(3, dtype=gradient.dtype), uniform
+        )
+
+    def _frozen(self, dtype: np.dtype) -> Flow:
+        if not callable(function := self.uniform):
+            return self
+        uniform = frozen(eqx.Partial(_as_array, function), np.zeros((), dtype))
+        return eqx.tree_at(lambda flow: flow.uniform, self, uniform)
+
+
+def _as_array(function: Callable[[Array], ArrayLike], t: Array) -> Array:
+    return jnp.asarray(function(t), t.dtype)
 
 
 class LinearFlow(AnyLinearFlow):
@@ -111,6 +150,9 @@ class NamedFlow(AnyLinearFlow):
     @property  # type: ignore[misc]  # mypy does not know Equinox's abstract attributes
     def gradient(self) -> Numbers:
         return self.rate * PATTERNS[self.name].astype(self.rate.dtype)
+
+
+_PLAIN = {LinearFlow, NamedFlow}
 
 
 def shear(rate: ArrayLike = 1.0, uniform: Uniform = None) -> NamedFlow:

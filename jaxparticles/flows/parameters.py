@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import fields
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxparticles.flows.base import Flow
-from jaxparticles.numerics.arrays import Numbers, as_positive, as_scalar, known_value
+from jaxparticles.numerics.arrays import Numbers, as_positive, as_scalar, is_traced, known_value
 from jaxparticles.status import Status
 
 F = TypeVar("F", bound=Flow)
@@ -35,6 +35,12 @@ class FlowWithRates(Flow):
             return None
         rate = np.abs(jax.tree.unflatten(jax.tree.structure(self), known)._rates()).max()
         return float(1 / rate) if rate else None
+
+    def _in_float64(self, kind: type) -> Self | None:
+        """The flow with NumPy's float64; None if it is traced, or of a subclass of this `kind`."""
+        if type(self) is not kind or is_traced(self):
+            return None
+        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self)
 
 
 def as_parameter(name: str, value: object) -> Numbers:

@@ -5,9 +5,10 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
+from jaxparticles.numerics.functions import interpreted
 from jaxparticles.numerics.trigonometry import sin_cos
 
 _SINES = ("sin", "cos")
@@ -21,39 +22,20 @@ def _is_sine(equation: JaxprEqn) -> bool:
     return equation.primitive.name in _SINES and _dtype(equation) in (jnp.float32, jnp.float64)
 
 
-def _evaluate(jaxpr: Jaxpr, inputs: list[Array]) -> Array:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(name: Var | Literal) -> Array:
-        return name.val if isinstance(name, Literal) else values[name]
-
-    for equation in jaxpr.eqns:
-        operands = [read(name) for name in equation.invars]
-        if _is_sine(equation):
-            angle = jnp.asarray(operands[0], _dtype(equation))
-            results = [sin_cos(angle)[_SINES.index(equation.primitive.name)]]
-        else:
-            # JAX's own interpreter, on this one equation, knows every kind of primitive.
-            names = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
-            single = jaxpr.replace(
-                constvars=[],
-                invars=names,
-                outvars=equation.outvars,
-                eqns=[equation],
-                debug_info=jaxpr.debug_info.with_unknown_names(),
-            )
-            results = jax.core.eval_jaxpr(single, [], *map(read, names))
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars[0])
+def _faster(number: int, equation: JaxprEqn, operands: list) -> list[Array] | None:
+    if not _is_sine(equation):
+        return None
+    angle = jnp.asarray(operands[0], _dtype(equation))
+    return [sin_cos(angle)[_SINES.index(equation.primitive.name)]]
 
 
 def with_fast_sines(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
     """The same function to rounding. Sines inside a nested `jit` or loop stay as they are."""
 
     def rewritten(x: Array, t: Array) -> Array:
-        traced = jax.make_jaxpr(function)(x, t)
+        traced = jax.make_jaxpr(lambda x, t: function(x, t))(x, t)  # JAX would reuse a trace
         if traced.effects or not any(map(_is_sine, traced.eqns)):
             return function(x, t)
-        return _evaluate(traced.jaxpr, [*traced.consts, x, t])
+        return interpreted(traced.jaxpr, [*traced.consts, x, t], _faster)[0]
 
     return rewritten

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -45,6 +46,7 @@ class GridSeries(Flow):
 
     snapshots: Snapshots = eqx.field(static=True)
     zero: float = eqx.field(static=True, default=0.0)  # the files' time at which the clock reads 0
+    _is_streamed: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         nodes, times = " × ".join(str(axis.size) for axis in self.axes), self.times
@@ -121,8 +123,8 @@ class GridSeries(Flow):
     def _around(self, time: Numbers) -> Flow:
         """A time that is traced could be any."""
         if (known := known_value(time)) is None:
-            return during(self, -math.inf, math.inf)
-        return during(self, *(np.nan_to_num(end.reduce(known, None)) for end in (np.fmin, np.fmax)))
+            return self._during(-math.inf, math.inf)
+        return self._during(*(np.nan_to_num(end.reduce(known, None)) for end in (np.fmin, np.fmax)))
 
     def __call__(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Float[Array, "3"]:
         return self._around(t)(x, t)
@@ -139,9 +141,8 @@ class GridSeries(Flow):
     def time_scale(self) -> float:
         return float(1 / max(self.snapshots.rate, 1 / np.diff(self.snapshots.times).min()))
 
+    def _during(self, first: float, last: float) -> Flow:
+        return self.window(*np.clip([first, last], self.times[0], self.times[-1]))
 
-def during(flow: Flow, first: float, last: float) -> Flow:
-    """The flow in a form that JAX can trace, for use between two times."""
-    if not isinstance(flow, GridSeries):
-        return flow
-    return flow.window(*np.clip([first, last], flow.times[0], flow.times[-1]))
+    def _restarted(self, start: float) -> tuple[Flow, float]:
+        return replace(self, zero=self.zero + start), 0.0

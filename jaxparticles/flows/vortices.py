@@ -1,9 +1,12 @@
 """Cellular flows and a line vortex, in closed form."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxparticles.flows.base import Flow
 from jaxparticles.flows.parameters import FlowWithRates, build, cast, status_unless
 from jaxparticles.numerics.arrays import ArrayLike, Numbers
 from jaxparticles.numerics.trigonometry import sin_cos
@@ -22,6 +25,10 @@ class TaylorGreen(FlowWithRates):
         sin, cos = zip(sin_cos(k * x[0]), sin_cos(k * x[1]), strict=True)
         speed = amplitude * jnp.exp(-2 * viscosity * k**2 * t)
         return speed * jnp.array([sin[0] * cos[1], -cos[0] * sin[1], 0])
+
+    def _clocks(self, start: float) -> list[tuple[Flow, float]]:
+        """It changes more slowly the older it is, so it needs the time only to its own digits."""
+        return [] if type(self) is TaylorGreen else super()._clocks(start)
 
     def _rates(self) -> list[Numbers]:
         return [self.amplitude * self.wavenumber, 2 * self.kinematic_viscosity * self.wavenumber**2]
@@ -114,6 +121,10 @@ class DoubleGyre(FlowWithRates):
         sin, cos = zip(sin_cos(np.pi * f), sin_cos(np.pi * eta), strict=True)
         return np.pi * amplitude * jnp.array([-sin[0] * cos[1], stretch * cos[0] * sin[1], 0])
 
+    def _restarted(self, start: float) -> tuple[Flow, float]:
+        exact = self._in_float64(DoubleGyre)
+        return self, start if exact is None else math.fmod(start, exact.period)
+
     def _rates(self) -> list[Numbers]:
         strain = self.amplitude / self.length * (np.pi * (1 + 2 * abs(self.epsilon))) ** 2
         return [strain, 2 * np.pi / self.period if self.epsilon else 0]
@@ -180,6 +191,10 @@ class LambOseen(FlowWithRates):
 
     def status(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Int[Array, ""]:
         return status_unless(self._core_squared(x, t) > 0, Status.LEFT_TIME_RANGE)
+
+    def _clocks(self, start: float) -> list[tuple[Flow, float]]:
+        """It changes more slowly the older it is, so it needs the time only to its own digits."""
+        return [] if type(self) is LambOseen else super()._clocks(start)
 
     def _rates(self) -> list[Numbers]:
         core = self.core_radius**2

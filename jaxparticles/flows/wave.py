@@ -1,5 +1,6 @@
 """A linear gravity wave on water."""
 
+import math
 import warnings
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxparticles.errors import InputError, RangeWarning
+from jaxparticles.flows.base import Flow
 from jaxparticles.flows.parameters import FlowWithRates, as_parameter, build, cast, status_unless
 from jaxparticles.numerics.arrays import ArrayLike, Numbers, known_value
 from jaxparticles.numerics.trigonometry import sin_cos
@@ -61,6 +63,10 @@ class WaterWave(FlowWithRates):
 
     def status(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Int[Array, ""]:
         return status_unless(self._submerged(x, t), Status.LEFT_DOMAIN)
+
+    def _restarted(self, start: float) -> tuple[Flow, float]:
+        exact = self._in_float64(WaterWave)
+        return self, start if exact is None else math.fmod(start, 2 * np.pi / exact.frequency)
 
     def _rates(self) -> list[Numbers]:
         return [self.frequency]

@@ -70,6 +70,10 @@ class Model(eqx.Module):
         """How finely the wake is followed along the path, if the model does that in this flow."""
         return None
 
+    def _starts_with_impulse(self, flow: Flow) -> bool:
+        """Whether the first steps must be very short even if the particles have no slip."""
+        return self.history_alone or self.wake_quadrature(flow) is not None
+
     def start(self, at: Local, flow: Flow, memory: Memory | None) -> ModelState:
         """The model's own state at the release. `memory` holds the tables of its `kernel`."""
         return ModelState()

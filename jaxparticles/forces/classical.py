@@ -79,6 +79,9 @@ class MaxeyRiley(Model):
             terms={"advective_added_mass": terms.advective_added_mass(at)} if auton else {},
         )
 
+    def _starts_with_impulse(self, flow: Flow) -> bool:
+        return self.faxen  # Drag and history then act on more than the slip.
+
     def start(self, at: Local, flow: Flow, memory: Memory | None) -> ModelState:
         if not self.faxen or isinstance(flow, AnyLinearFlow):
             return ModelState()

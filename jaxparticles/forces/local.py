@@ -4,14 +4,15 @@ Vectors have their component first and any further axes (particles, or times) af
 Forces are per displaced mass m_f, and torques per m_f a².
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from types import MappingProxyType
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxparticles.flows.base import FlowSample
+from jaxparticles.flows.base import Flow, FlowSample, Partials, at_points
 from jaxparticles.history.memory import History
 from jaxparticles.matter import Fluid
 from jaxparticles.numerics.arrays import Numbers
@@ -43,11 +44,13 @@ class Local(NamedTuple):
 
     body: Body
     fluid: Fluid
-    time: Array
+    time: Array  # on the run's clock
     position: Vector
     slip: Vector
     slip_spin: Vector
     flow: FlowSample
+    properties: Mapping[str, Array] = {}
+    flow_time: Array | None = None  # on the flow's own clock, where float32 has set that back
 
     @property
     def strain(self) -> Matrix:
@@ -58,6 +61,26 @@ class Local(NamedTuple):
     def rotation(self) -> Vector:
         """Ω = ½ curl U."""
         return rotation_of(self.flow.gradient)
+
+
+class OnRunsClock(Flow):
+    """A flow whose clock was set back by `offset`, to be sampled at a `Local`'s time."""
+
+    flow: Flow
+    offset: Numbers
+
+    def __call__(self, x: Array, t: Array) -> Array:
+        return self.flow(x, t - self.offset)
+
+    def partials(self, x: Array, t: Array) -> Partials:
+        return self.flow.partials(x, t - self.offset)
+
+
+def around(flow: Flow, at: Local, function: Callable[[Flow, Array, Array], PyTree]) -> PyTree:
+    """`function(flow, x, t)` at each particle, on the flow's own clock, which keeps its digits."""
+    if isinstance(flow, OnRunsClock) and at.flow_time is not None:
+        return at_points(partial(function, flow.flow), at.position, at.flow_time)
+    return at_points(partial(function, flow), at.position, at.time)
 
 
 def rotation_of(gradient: Matrix) -> Vector:

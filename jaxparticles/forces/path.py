@@ -5,8 +5,7 @@ particle's past, and every few steps c is evaluated anew.
 """
 
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,9 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxparticles.flows.base import at_points
 from jaxparticles.forces import terms
-from jaxparticles.forces.local import Local, square
+from jaxparticles.forces.local import Local, around, square
 from jaxparticles.forces.state import AddedForce, ModelState, Step
 from jaxparticles.history.memory import History, Memory
 from jaxparticles.history.stepped import SteppedVector, history_force
@@ -70,6 +68,7 @@ class PathState(ModelState):
     quadrature: Quadrature = eqx.field(static=True)
     surface: terms.Surface = eqx.field(static=True)
     finite_slip: bool = eqx.field(static=True)
+    force_name: ClassVar[str] = "wake"
 
     @classmethod
     def start(
@@ -106,12 +105,12 @@ class PathState(ModelState):
         viscosity = at.fluid.viscosity / at.fluid.density
         ahead = step.dt * step.coeffs.ahead[STRIDES.index(interval)] * jnp.ones_like(self.elapsed)
         past = past.extended(self.elapsed, self.total).thinned()
-        boldness = jnp.ones_like(self.newest)
+        steepness = jnp.ones_like(self.newest)
         if self.finite_slip:
-            # Where the slip sweeps the wake away within an interval, a bold guess feeds back.
+            # Where the slip sweeps the wake away within an interval, a steep guess feeds back.
             sweeps = square(self.newest[SLIP]) * ahead / viscosity
-            boldness = boldness.at[SLIP].set(lax.rsqrt(1 + (sweeps / 4) ** 2))
-        future, then = foreseen(past, self.newest, ahead, boldness)
+            steepness = steepness.at[SLIP].set(lax.rsqrt(1 + (sweeps / 4) ** 2))
+        future, then = foreseen(past, self.newest, ahead, steepness)
         found = response(future, then, self.quadrature, viscosity if self.finite_slip else None)
         new = old._replace(length=self.elapsed)
         new = new.continued(found.c - self._prompt(then[SLIP], at, step.dt), ahead)
@@ -123,7 +122,7 @@ class PathState(ModelState):
         self, step: Step, found: Response, miss: Array, age: Array, ahead: Array, at: Local
     ) -> _Watch:
         watch, mean, root_time = self.evaluated.watch, found.mean, at.body.root_time
-        change = at_points(partial(extent.gradient_change, step.flow), at.position, at.time)
+        change = around(step.flow, at, extent.gradient_change)
         change *= extent.wake_size(
             mean, age, at.fluid.viscosity / at.fluid.density, self.finite_slip
         )
@@ -164,20 +163,19 @@ class PathState(ModelState):
         watch = self.evaluated.watch
         return {f"wake_{name}": value for name, value in watch._asdict().items()}
 
+    def error(self, peaks: dict[str, Array]) -> Array:
+        return peaks["wake_error"]
+
+    def checks(self, peaks: dict[str, Array]) -> dict[str, Array]:
+        return {
+            "wake_ratio": ratio(peaks["wake_gradient_change"], peaks["wake_rate"]),
+            "wake_force": ratio(peaks["wake_force"], jnp.sqrt(peaks["slip_squared"])),
+            "wake_growth": peaks["wake_growth"],
+        }
+
     def stored(self) -> dict[str, Array | SteppedVector]:
         (ages, totals), parabola, watch = self.evaluated
         named = {"ages": ages, "totals": totals} | parabola._asdict() | watch._asdict()
         named |= {"elapsed": self.elapsed, "total": self.total, "newest": self.newest}
         named |= dict(zip(("slip", "response"), self.histories, strict=False))
         return {f"wake.{name}": value for name, value in named.items()}
-
-
-def wake_extent(peaks: dict[str, Array]) -> extent.Extent | None:
-    """From the largest values of what a run monitored. None for a run without this force."""
-    if "wake_rate" not in peaks:
-        return None
-    return extent.Extent(
-        ratio(peaks["wake_gradient_change"], peaks["wake_rate"]),
-        ratio(peaks["wake_force"], jnp.sqrt(peaks["slip_squared"])),
-        peaks["wake_growth"],
-    )

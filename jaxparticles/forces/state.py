@@ -1,7 +1,7 @@
 """What a model remembers from step to step, beside the history of the slip."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array
@@ -31,6 +31,8 @@ class ModelState(eqx.Module):
     Every array must have the particle axis last, and a size that never changes.
     """
 
+    force_name: ClassVar[str] = "state"  # under which its force is recorded
+
     def advanced(self, at: Local, step: Step) -> tuple[Self, AddedForce]:
         """The state at the end of a step, and the force that it adds there.
 
@@ -42,10 +44,26 @@ class ModelState(eqx.Module):
         """The true slip, from the variable that the scheme steps. They may differ by an offset."""
         return stepped
 
+    def slip_rate(self, step: Step) -> Vector | None:
+        """How fast that offset changes. The step adds the inertia that goes with it."""
+        return None
+
+    def at_release(self, at: Local, flow: Flow) -> tuple[Vector | float, Vector | None]:
+        """The force and the `slip_rate` at the release, for a run that records them."""
+        return 0.0, None
+
     def monitored(self) -> dict[str, Array]:
         """Numbers, one for each particle, whose largest values the run keeps."""
         return {}
 
+    def error(self, peaks: dict[str, Array]) -> Array | float:
+        """From those largest values: a distance over dt that counts towards `step_error`."""
+        return 0.0
+
+    def checks(self, peaks: dict[str, Array]) -> dict[str, Array]:
+        """From those largest values: further fields of the result."""
+        return {}
+
     def stored(self) -> dict[str, Array | SteppedVector]:
-        """Every array, under the name that it has in users' checkpoints and must keep."""
+        """Names for arrays in checkpoints. Any other is stored under the name of its field."""
         return {}

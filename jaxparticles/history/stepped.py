@@ -92,15 +92,19 @@ class SteppedVector(NamedTuple):
         """Step to a value that is given, not solved for. Returns its rate of change too."""
         value = materialised(value)
         new = self.advanced(materialised(value - self.value), coeffs)._replace(value=value)
-        return new, combine(coeffs.slope, new.store) * (1 / dt)
+        return new, new.rate(coeffs, dt)
+
+    def rate(self, coeffs: Coefficients, dt: Array) -> Vector:
+        """The rate of change, once the vector has taken the step of these coefficients."""
+        return combine(coeffs.slope, self.store) * (1 / dt)
+
+
+def is_stepped(leaf: object) -> bool:
+    return isinstance(leaf, SteppedVector)
 
 
 def map_stepped(function: Callable[[SteppedVector], SteppedVector], tree: PyTree) -> PyTree:
     """The tree with `function` applied to each of its stepped vectors."""
-
-    def is_stepped(leaf: object) -> bool:
-        return isinstance(leaf, SteppedVector)
-
     return jax.tree.map(lambda v: function(v) if is_stepped(v) else v, tree, is_leaf=is_stepped)
 
 

@@ -10,7 +10,6 @@ from tqdm.auto import tqdm
 
 from jaxparticles.errors import AccuracyWarning, InputError, as_count
 from jaxparticles.flows.base import Flow
-from jaxparticles.flows.series import GridSeries, during
 from jaxparticles.forces.base import Model
 from jaxparticles.inference.misfit.noise import as_loss, as_noise
 from jaxparticles.inference.misfit.objective import Misfit, Objective
@@ -101,7 +100,7 @@ def fit(
     params = names.choose(setup, shared, own, estimate_position)
     positives = names.positive_slots(setup, params, names.as_names("positive", positive))
     release = release_times(release, particles, tracks)
-    setup = setup._replace(flow=during(setup.flow, release.min(), np.nanmax(tracks.time)))
+    setup = setup._replace(flow=setup.flow._during(release.min(), np.nanmax(tracks.time)))
     length = extent(tracks) or float(np.max(particles.radius))
     levels = None if noise is None else np.asarray(as_noise(noise, tracks.position), float)
     objective = Objective(tracks.position, length, as_loss(loss), levels)
@@ -139,7 +138,7 @@ def fit(
     for concern in concerns:
         warnings.warn(concern, stacklevel=2)
     found = coordinates.setup(coordinates.arrays(point))
-    if isinstance(flow, GridSeries):  # The fit has held only a window of it.
+    if any(term._is_streamed for term in flow._terms()):  # The fit has held only a window of it.
         found = found._replace(flow=flow)
     return Fit(
         converged=converged,

@@ -6,7 +6,6 @@ from jaxtyping import Array, Float
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
-from jaxparticles.flows.series import during
 from jaxparticles.forces.base import Model
 from jaxparticles.inference.misfit.noise import as_loss, as_noise
 from jaxparticles.inference.misfit.track_run import TrackRun, as_setup, release_times
@@ -65,7 +64,7 @@ def log_likelihood(
     if particles.count not in (1, len(tracks)):
         raise InputError(f"There are {particles.count} particles for {len(tracks)} tracks.")
     levels, release = as_noise(noise, tracks.position), release_times(release, particles, tracks)
-    setup = setup._replace(flow=during(flow, release.min(), np.nanmax(tracks.time)))
+    setup = setup._replace(flow=flow._during(release.min(), np.nanmax(tracks.time)))
     run = TrackRun(setup, tracks, release, model=model, dt=dt, tolerance=tolerance, like=like)
     check_history(run.plan)
     initial = run.plan.initial()

@@ -4,19 +4,26 @@ import dataclasses
 import hashlib
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
-from jaxparticles.flows.base import Flow
+from jaxparticles.flows.base import Flow, FlowSample
+from jaxparticles.forces.custom import for_each
 from jaxparticles.io.cases.case import Case
 from jaxparticles.io.sources.patterns import files_in
-from jaxparticles.matter import Particles
+from jaxparticles.matter import Fluid
+from jaxparticles.numerics.functions import has_users_code
+from jaxparticles.scheme.state import Tile
 from jaxparticles.settings import Settings, file_in
-from jaxparticles.walls import Wall, distance_to
+from jaxparticles.solver.options import Options
+from jaxparticles.solver.plan import Plan
+from jaxparticles.walls import as_walls, distance_to
 
 # A short value is held as text. A long one, or a file, is held as a table with its digest.
 Entry = str | bool | None | Settings
@@ -26,12 +33,14 @@ _FREE_KEYS = ("run.end", "run.saves", "run.times", "run.start", "run.devices", "
 _FILE_KEYS = ("flow.file", "particles.position", "particles.position.file", "run.model.surrogate")
 _SHOWN_NUMBERS = 9
 _SAMPLES = "the flow's velocity"
+_NEWER = "the value of the "  # begins the entries that version 2 lacks
+_LATER = (3.7e-4, 0.037, 3.7)  # after the start, since the run's own times may be extended
 _SHOWN_DIFFERENCES = 5
 # An option's default is listed beside its value, for checkpoints that are older than the option.
 _DEFAULT = "the default of "
-# A model's private fields follow from its options and the other inputs, and a grid's evenness
+# Private fields follow from the options and the other inputs, and a grid's evenness
 # follows from its nodes.
-_IGNORED = (_DEFAULT, "model._", "flow.grid.0.even")
+_IGNORED = (_DEFAULT, "model._", "flow._", "flow.grid.0.even")
 
 
 def files_digest(paths: list[Path]) -> str:
@@ -106,7 +115,7 @@ def _files_by_key(case: Case) -> dict[str, list[Path]]:
 def case_identity(case: Case) -> Identity:
     """A file counts by its contents, so a case may be moved."""
     tables = {name: case.tables[name] for name in ("flow", "fluid", "particles", "run")}
-    tables |= {"walls": case.tables["walls"]} if case.walls else {}
+    tables |= {"walls": case.tables["walls"]} if case.options.walls else {}
     identity = {key: value for key, value in _entries("", tables) if key not in _FREE_KEYS}
     for key, paths in _files_by_key(case).items():
         name = paths[0].name + " and the files after it" * (len(paths) > 1)
@@ -114,24 +123,53 @@ def case_identity(case: Case) -> Identity:
     return identity
 
 
-def arguments_identity(flow: Flow, particles: Particles, start: float) -> Identity:
-    """Functions cannot be compared, so the flow is also sampled at a few particles."""
-    points = np.reshape(particles.position, (-1, 3))[:8]
+def _samples(values: PyTree) -> Entry:
+    return {"values": np.nan_to_num(np.asarray(values, float)).tolist()}
+
+
+def arguments_identity(flow: Flow, fluid: Fluid, options: Options, plan: Plan) -> Identity:
+    """Functions cannot be compared, so they are also sampled at a few particles."""
+    particles, walls, start = plan.particles, as_walls(options.walls), plan.timing.start
+    given = {name: getattr(options, name) for name in ("model", "dt", "tolerance", "accuracy")}
+    given |= {"walls": dict(enumerate(walls)), "properties": options.properties}
+    # Checkpoints that are older than an option do not list it.
+    given |= {"order": None if options.order == 4 else options.order}
+    recorded = sorted([*plan.recording.shown, *plan.recording.functions])
+    given |= {"record": ", ".join(recorded) or None, "precision": plan.dtype.name}
+    identity = identity_of(flow=flow, particles=particles, fluid=fluid, **given)
+
+    points = jnp.asarray(np.reshape(particles.position, (-1, 3))[:8])
     with warnings.catch_warnings(action="ignore"):  # The run gives any warning that applies to it.
-        velocity = jax.vmap(flow, (0, None))(jax.numpy.asarray(points), jax.numpy.asarray(start))
-    samples = np.nan_to_num(np.asarray(velocity, float)).tolist()
-    return identity_of(flow=flow, particles=particles) | {_SAMPLES: {"values": samples}}
-
-
-def walls_identity(walls: Sequence[Wall], particles: Particles) -> Identity:
-    """A distance function is sampled at a few particles, as the flow is."""
-    points = jax.numpy.asarray(np.reshape(particles.position, (-1, 3))[:8].T)
-    identity = identity_of(walls=dict(enumerate(walls)))
+        sample = jax.vmap(flow, (0, None))
+        identity[_SAMPLES] = _samples(sample(points, jnp.asarray(start)))
+        if has_users_code(flow):
+            held = flow._during(start, start)
+            later = [jax.vmap(held, (0, None))(points, jnp.asarray(start + t)) for t in _LATER]
+            identity[f"{_NEWER}flow, later on"] = _samples(later)
     for i, wall in enumerate(walls):
         if wall.distance is not None:
-            samples = np.asarray(distance_to(wall, points)[0], float).tolist()
-            identity[f"the distance to wall {i}"] = {"values": samples}
-    return identity
+            identity[f"the distance to wall {i}"] = _samples(distance_to(wall, points.T)[0])
+    return identity | _functions_identity(plan)
+
+
+def _functions_identity(plan: Plan) -> Identity:
+    """What users' functions and models give for particles in a state with no zeros in it."""
+    if not (functions := plan.functions) and not has_users_code(plan.problem.model):
+        return {}
+    members = np.linspace(0, plan.particles.count - 1, 8).astype(int)
+    initial = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], 8)), plan.initial(members))
+    tile, model = Tile.of(plan.problem, initial), plan.problem.model
+    odd = jnp.cos(jnp.arange(96, dtype=plan.dtype)).reshape(4, 3, 8) / 100
+    at = tile.in_still_fluid(initial.position + odd[0] * initial.radius, odd[1])
+    time = jnp.asarray(plan.timing.start + np.resize(_LATER, 8), plan.dtype)
+    at = at._replace(time=time, slip_spin=odd[2], flow=FlowSample(odd[3], odd[1:], odd[0]))
+    found = {name: for_each(function, at) for name, function in functions.items()}
+    if has_users_code(model):
+        for name, load in (("force", model.force(at)), ("torque", model.moment(at))):
+            found[f"model's {name}"] = sum(
+                load.terms.values(), -(load.drag + load.inertia) * at.slip
+            )
+    return {f"{_NEWER}{name}": _samples(values) for name, values in found.items()}
 
 
 def identity_of(**inputs: object) -> Identity:
@@ -152,7 +190,8 @@ def differences(old: Identity, new: Identity) -> str:
     found = []
     for key in old | new:
         before, now = old.get(key, new.get(_DEFAULT + key)), new.get(key)
-        if key.startswith(_IGNORED) or _same(before, now):
+        is_newer = key.startswith(_NEWER) and key not in old
+        if is_newer or key.startswith(_IGNORED) or _same(before, now):
             continue
         if isinstance(now, dict) and "file" in now:
             found.append(f"the contents of {now['file']} ({key}) differ")

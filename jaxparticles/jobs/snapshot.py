@@ -1,6 +1,6 @@
 """A run in progress as plain arrays and numbers, for checkpoints."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import jax
 import numpy as np
@@ -8,10 +8,12 @@ import numpy as np
 from jaxparticles.errors import InputError
 from jaxparticles.history.exponentials import Basis, Span
 from jaxparticles.history.recurrence import WINDOW
-from jaxparticles.history.stepped import SteppedVector
+from jaxparticles.history.stepped import SteppedVector, is_stepped
 from jaxparticles.history.transfer import transfer
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.time_grid import TimeGrid
+from jaxparticles.scheme.part import Part
+from jaxparticles.scheme.state import State, Stored
 from jaxparticles.scheme.timing import Timing
 from jaxparticles.solver.batches import BatchedRun, Progress
 from jaxparticles.solver.loop import LoopState
@@ -20,6 +22,7 @@ from jaxparticles.solver.plan import Plan
 SHARED = "carrier."  # begins the names of a solved flow's arrays, whose first axis holds copies
 SHARED_FRAMES = f"{SHARED}frames"
 SAVES = ("frames", SHARED_FRAMES)
+_KICKS = "walk.kicks"
 
 
 class HistoryMismatch(InputError):
@@ -39,12 +42,17 @@ class Description(TypedDict):
 
     timing: tuple[float, float, float, int, int]
     bases: dict[str, StoredBasis]
+    # What `accuracy` chose is not chosen again. Version 2 has no such option, and lacks these.
+    order: NotRequired[int]
+    tolerance: NotRequired[float]
 
 
 def describe(plan: Plan) -> Description:
     timing = plan.timing
     return {
         "timing": (timing.start, timing.end, timing.dt, timing.grid.ramp, timing.grid.geometric),
+        "order": plan.order,
+        "tolerance": plan.tolerance,
         "bases": {
             name: {
                 "span": (fit.basis.span.shortest, fit.basis.span.longest, fit.basis.span.even),
@@ -81,17 +89,27 @@ def mode_maps(plan: Plan, description: Description) -> dict[str, np.ndarray]:
     return maps
 
 
-def _vectors(loop: LoopState) -> dict[str, Numbers]:
-    state = loop.state
-    named: dict[str, Numbers] = {"position": state.position, "rounding": state.rounding}
+def _vectors(parts: tuple[Part, ...], state: State) -> Stored:
+    """What a part does not name itself goes under the path of its fields."""
+    named: Stored = {"position": state.position, "rounding": state.rounding}
     named |= {"velocities": state.velocities, "slip": state.slip, "slip_spin": state.slip_spin}
-    named |= state.gradient.stored() | state.model.stored()
-    for part in (state.deposit, state.bounces, state.carrier):
-        named |= {} if part is None else part.stored()
+    named |= state.gradient.stored()
+    if state.halt is not None:
+        named |= {f"deposit.{name}": value for name, value in state.halt._asdict().items()}
+    for part in parts:
+        own = state.parts.get(part.name)
+        given = {name: value for name, value in part.stored(own).items() if name not in named}
+        taken = set(map(id, jax.tree.leaves(given)))
+        for path, value in jax.tree.leaves_with_path(own, is_leaf=is_stepped):
+            if not taken.issuperset(map(id, jax.tree.leaves(value))):
+                given[f"{part.name}.{jax.tree_util.keystr(path, simple=True, separator='.')}"] = (
+                    value
+                )
+        named |= given
     return {f"walk.state.{name}": value for name, value in named.items()}
 
 
-def named_arrays(loop: LoopState) -> dict[str, Numbers]:
+def named_arrays(parts: tuple[Part, ...], loop: LoopState) -> dict[str, Numbers]:
     """Every array of a run in progress, under its name in a checkpoint.
 
     These names are the stored format, and are independent of the Python names beside them.
@@ -102,31 +120,30 @@ def named_arrays(loop: LoopState) -> dict[str, Numbers]:
     } | {
         "walk.watch.surprise": diagnostics.extrapolation_error,
         "walk.watch.travel": diagnostics.distance,
-        "walk.recent": loop.recent,
+        "walk.recent": loop.saves.recent,
         "walk.chunk": loop.chunk,
         "walk.stop": loop.stop,
         "walk.stop_position": loop.stop_position,
         "walk.stop_lag": loop.stop_lag,
-        "walk.kicks": loop.kicks,
-        "frames": loop.frames,
+        _KICKS: loop.kicks,
+        "frames": loop.saves.frames,
     }
-    if loop.carrier is not None and loop.state.carrier is not None:
-        arrays |= {f"{SHARED}recent": loop.carrier.recent, SHARED_FRAMES: loop.carrier.frames}
-        for name, field in (("field", loop.state.carrier.field), ("last", loop.carrier.last)):
-            parts = {"spectrum": field.spectrum, "push": field.push, "step": field.step}
-            arrays |= {f"{SHARED}{name}.{part}": value for part, value in parts.items()}
-    for name, value in _vectors(loop).items():
+    if loop.shared is not None and loop.state.flow is not None:
+        saves = loop.shared.saves
+        arrays |= {f"{SHARED}recent": saves.recent, SHARED_FRAMES: saves.frames}
+        for name, flow in (("field", loop.state.flow), ("last", loop.shared.last)):
+            arrays |= {f"{SHARED}{name}.{key}": value for key, value in flow.stored().items()}
+    for name, value in _vectors(parts, loop.state).items():
         if isinstance(value, SteppedVector):
-            arrays |= {f"{name}.value": value.value, f"{name}.store": value.store}
-            arrays |= {f"{name}.waves": value.waves, f"{name}.leaving": value.leaving}
+            arrays |= {f"{name}.{key}": values for key, values in value._asdict().items()}
         else:
             arrays[name] = value
     return {name: value for name, value in arrays.items() if value is not None}
 
 
 def export(run: BatchedRun, progress: Progress) -> dict[str, np.ndarray]:
-    """Arrays with the particle axis first. "frames" holds the saves, as (particle, save, 12)."""
-    return named_arrays(run.to_host(progress.state, progress.batch))
+    """Arrays with the particle axis first. "frames" holds the saves, as (particle, save, row)."""
+    return named_arrays(run.plan.problem.parts, run.to_host(progress.state, progress.batch))
 
 
 def restore(
@@ -137,9 +154,12 @@ def restore(
     To extend a run, pad "frames" with NaN for the added saves, and pass the `mode_maps`.
     Frames that are left out count as NaN.
     """
-    fresh = run.to_host(run.begin(batch).state, batch)
-    arrays = {name: blank for name, blank in named_arrays(fresh).items() if name in SAVES} | arrays
-    for name, vector in _vectors(fresh).items():
+    fresh, parts = run.to_host(run.begin(batch).state, batch), run.plan.problem.parts
+    arrays = {k: blank for k, blank in named_arrays(parts, fresh).items() if k in SAVES} | arrays
+    if _KICKS in arrays and fresh.kicks is not None:  # Version 2 kept only a step's last jump.
+        missing = fresh.kicks[:, :, arrays[_KICKS].shape[-1] :]
+        arrays[_KICKS] = np.concatenate([arrays[_KICKS], np.zeros_like(missing)], axis=-1)
+    for name, vector in _vectors(parts, fresh.state).items():
         kind = "torque" if vector is fresh.state.slip_spin else "force"
         if kind in maps and isinstance(vector, SteppedVector) and vector.leaving is not None:
             store, waves = f"{name}.store", f"{name}.waves"
@@ -150,7 +170,7 @@ def restore(
             arrays[store], arrays[waves] = np.concatenate([ring, new[:, :real]], 1), new[:, real:]
 
     blanks, structure = jax.tree.flatten(fresh)
-    places = named_arrays(jax.tree.unflatten(structure, range(len(blanks))))
+    places = named_arrays(parts, jax.tree.unflatten(structure, list(range(len(blanks)))))
     found = {}
     for name, place in places.items():
         values, blank = arrays.get(name), blanks[place]

@@ -4,13 +4,15 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from jaxparticles.errors import InputError
+from jaxparticles.flows.base import Flow
 from jaxparticles.io.files import exists_already, put_in_place, require_disk, writing
 from jaxparticles.io.results import writer
 from jaxparticles.io.results.layout import blank_file, disk_bytes
@@ -20,12 +22,13 @@ from jaxparticles.jobs.identity import Identity, differences, identity_of
 from jaxparticles.jobs.processes import largest, on_first
 from jaxparticles.jobs.recorder import Recorder, tally_of
 from jaxparticles.jobs.signals import Interrupted, held_signals
-from jaxparticles.solver import turbulence
+from jaxparticles.matter import Fluid, Particles
+from jaxparticles.solver.accuracy import settled
 from jaxparticles.solver.batches import BatchedRun, Progress
 from jaxparticles.solver.layout import mesh_of
-from jaxparticles.solver.plan import Plan
-from jaxparticles.solver.report import Tally, check_history
-from jaxparticles.solver.series import batched_run
+from jaxparticles.solver.options import Options
+from jaxparticles.solver.plan import Plan, make_plan
+from jaxparticles.solver.report import Tally, check_history, flow_concerns
 from jaxparticles.solver.simulate import progress_bar
 from jaxparticles.solver.sizing import require_memory
 from jaxparticles.statistics.reductions import Output
@@ -39,10 +42,11 @@ _LOG_INTERVAL = 10.0  # seconds between reports of progress to a file
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """A run, and how to store it. `plan` is `make_plan`, lacking only `timing`."""
+    """A run, and how to store it."""
 
     out: Path
-    plan: Callable[..., Plan]
+    inputs: tuple[Flow, Fluid, Particles]
+    options: Options
     times: np.ndarray
     identity: Identity
     output: Output
@@ -89,7 +93,7 @@ def stream(job: Job) -> tuple[Plan, Tally]:
             require_memory(
                 "The count of pairs", needed, "Use fewer particles.", mesh_of(job.devices)
             )
-        run = batched_run(plan, job.devices, batch=None if stored is None else stored["batch_size"])
+        run = BatchedRun(plan, job.devices, batch=None if stored is None else stored["batch_size"])
         if stored is not None and goes_on:
             index = stored
         else:
@@ -104,7 +108,7 @@ def stream(job: Job) -> tuple[Plan, Tally]:
                 job.say(_origin(index, recorder.done, goes_on))
             _sweep(job, recorder)
             tally = recorder.tally
-            for concern in turbulence.concerns(plan.problem, plan.timing, recorder.carrier):
+            for concern in flow_concerns(plan, recorder.carrier):
                 warnings.warn(concern, stacklevel=3)
         on_first(lambda: _deliver(job, checkpoint, index, may_replace))
     return plan, tally
@@ -119,14 +123,25 @@ def _require_one_case(identity: Identity) -> None:
 
 def _plan(job: Job, stored: Index | None, goes_on: bool) -> tuple[Plan, Index | None]:
     """The plan, and the stored run if it can serve that plan."""
+    given, options = (*job.inputs, job.times), job.options
     if stored is not None and (goes_on or resume.can_extend(stored, job.times)):
-        plan = job.plan(timing=snapshot.timing_of(stored["description"]))
+        description = stored["description"]
+        timing, kept = snapshot.timing_of(description), options
+        if options.accuracy is not None:
+            order, tolerance = description["order"], description["tolerance"]
+            kept = replace(options, dt=timing.dt, order=order, tolerance=tolerance)
+            if not goes_on:  # This only warns if the longer run misses the accuracy.
+                settled(*given, kept, "An extended run keeps its step: start again to shorten it.")
+        plan = make_plan(*given, kept, timing=timing)
         try:
-            snapshot.mode_maps(plan, stored["description"])
+            snapshot.mode_maps(plan, description)
             return plan, stored
         except snapshot.HistoryMismatch as error:
             resume.from_the_release(str(error))
-    return job.plan(), None
+    if options.accuracy is not None:  # Other processes might round their way to another choice.
+        chosen = on_first(lambda: attrgetter("dt", "order", "tolerance")(settled(*given, options)))
+        options = replace(options, dt=chosen[0], order=chosen[1], tolerance=chosen[2])
+    return make_plan(*given, options), None
 
 
 def _begin(

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -20,16 +19,15 @@ from jaxparticles.jobs.identity import (
     case_identity,
     identity_of,
     input_files,
-    walls_identity,
 )
 from jaxparticles.jobs.stream import CHECKPOINT_EVERY, Job, stream
 from jaxparticles.matter import Fluid, Particles
-from jaxparticles.models import as_model
 from jaxparticles.numerics.arrays import ArrayLike, is_transforming
+from jaxparticles.solver.options import DEFAULT_ORDER, Options, PropertiesGiven, Record
 from jaxparticles.solver.plan import Plan, make_plan
 from jaxparticles.solver.report import Tally
 from jaxparticles.statistics.reductions import Output
-from jaxparticles.walls import Wall, as_walls
+from jaxparticles.walls import Wall
 
 
 def simulate_to_file(
@@ -43,7 +41,10 @@ def simulate_to_file(
     walls: Sequence[Wall] | None = None,
     dt: float | None = None,
     tolerance: float | None = None,
-    order: int = 4,
+    order: int = DEFAULT_ORDER,
+    accuracy: float | None = None,
+    record: Record | None = None,
+    properties: PropertiesGiven | None = None,
     devices: Sequence[jax.Device] | None = None,
     output: Mapping[str, object] | None = None,
     checkpoint_every: float | None = CHECKPOINT_EVERY,
@@ -60,13 +61,16 @@ def simulate_to_file(
         path: The file to write.
         flow: The undisturbed flow.
         fluid: The fluid's density and viscosity, and gravity.
-        particles: `Spheres` or `Bubbles`.
+        particles: `Spheres`, `Bubbles` or `Tracers`.
         times: The increasing times, in s, at which the particles are saved.
         model: The force model, as in `simulate`.
         walls: `Wall` objects, on which the particles stick or bounce.
         dt: The largest time step, in s, as in `simulate`.
         tolerance: The relative error allowed in the history kernel, as in `simulate`.
         order: The order of the steps, 4 or 5, as in `simulate`.
+        accuracy: The error to choose those three for, as in `simulate`.
+        record: What to save beside the motion, as in `simulate`.
+        properties: The numbers that each particle carries, as in `simulate`.
         devices: The devices to share the particles among.
         output: The keys of a case's [output] table: `tracks`, `moments`, `histograms` and `pairs`
             say what to keep, and `reference_date` gives the date of t = 0.
@@ -84,24 +88,17 @@ def simulate_to_file(
         >>> jp.read_result("bead.nc").position.shape
         (1, 3, 3)
     """
+    options = Options.among(locals())
     if is_transforming():
         raise InputError("simulate_to_file writes a file, so call it outside jit, vmap and grad.")
     out = output_path(path)
     kept = Output.read(settings.as_table("output", {} if output is None else output), flow)
-    inputs, model = (flow, fluid, particles, times), as_model(model)
-    walls = as_walls(walls)
-    planner = partial(
-        make_plan, *inputs, model=model, walls=walls, dt=dt, tolerance=tolerance, order=order
-    )
-    first = planner()
-    identity = arguments_identity(flow, particles, first.timing.start) | identity_of(
-        fluid=fluid, precision=first.dtype.name, model=model, dt=dt, tolerance=tolerance
-    )
-    # Checkpoints that are older than the option do not list it.
-    identity |= walls_identity(walls, particles) | identity_of(order=None if order == 4 else order)
+    first = make_plan(flow, fluid, particles, times, options)
+    identity = arguments_identity(flow, fluid, options, first)
     job = Job(
         out=out,
-        plan=lambda timing=None: first if timing is None else planner(timing=timing),
+        inputs=(flow, fluid, particles),
+        options=options,
         times=first.saves[:, 0],
         identity=identity,
         output=kept,
@@ -150,18 +147,10 @@ def run_case(
     attributes = {"case": case.text, "case_file": _relative_path(out.parent, case.path)}
     if isinstance(flow_file := identity.get("flow.file"), dict):
         attributes["flow_file_sha256"] = flow_file["sha256"]
-    inputs = case.flow, case.fluid, case.particles, case.times
     job = Job(
         out=out,
-        plan=partial(
-            make_plan,
-            *inputs,
-            model=case.model,
-            walls=case.walls,
-            dt=case.dt,
-            tolerance=case.tolerance,
-            order=case.order or 4,
-        ),
+        inputs=(case.flow, case.fluid, case.particles),
+        options=case.options,
         times=case.times,
         identity=identity,
         output=output,

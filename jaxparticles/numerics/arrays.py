@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.extend.core import find_top_trace
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
@@ -30,9 +30,18 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def in_new_thread(function: Callable[[], T]) -> T:
+    """Call a function outside any trace and any context, which JAX keeps by thread."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+_NO_TRACE = in_new_thread(get_opaque_trace_state)
+
+
 def is_transforming() -> bool:
     """Whether `jit`, `vmap` or a derivative is at work, perhaps on a value in some closure."""
-    return type(find_top_trace(())).__name__ != "EvalTrace"
+    return get_opaque_trace_state() != _NO_TRACE
 
 
 def known_value(value: Numbers) -> np.ndarray | None:
@@ -42,6 +51,33 @@ def known_value(value: Numbers) -> np.ndarray | None:
     if isinstance(value, jax.Array) and not value.is_fully_addressable:
         return multihost_utils.process_allgather(value, tiled=True)
     return None if value is None else np.asarray(value)
+
+
+def known_values(tree: PyTree) -> PyTree:
+    """The tree with NumPy's arrays in place of tracers; None if any of them cannot be read."""
+    leaves, structure = jax.tree.flatten(tree)
+    known = [known_value(x) if isinstance(x, jax.core.Tracer) else x for x in leaves]
+    return None if any(x is None for x in known) else jax.tree.unflatten(structure, known)
+
+
+def as_arguments(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """Python floats become arrays, so that new values need no new compilation."""
+
+    def one(leaf: Numbers) -> Numbers:
+        wide = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype == np.float64
+        return np.asarray(leaf, dtype) if wide or isinstance(leaf, float) else leaf
+
+    return jax.tree.map(one, tree)
+
+
+def without_derivative(tree: PyTree) -> PyTree:
+    """`lax.stop_gradient` for a tree that also holds functions and other constants."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def is_zero(value: Numbers) -> bool:
+    """Whether this is a plain zero, which stands for a term that is absent."""
+    return isinstance(value, int | float) and value == 0
 
 
 def namespace(*arrays: Numbers) -> ModuleType:
@@ -130,10 +166,7 @@ def host_device() -> jax.Device | None:
 
 
 def on_host(function: Callable[..., T], *args: object) -> T:
-    """Call with concrete arguments, in float64, outside any trace and on the CPU if JAX has it.
-
-    JAX keeps its trace and precision per thread, so a new thread leaves the caller's alone.
-    """
+    """Call with concrete arguments, in float64, outside any trace and on the CPU if JAX has it."""
     device = host_device()
     if device is None and jax.default_backend() == "tpu":
         raise InputError(
@@ -145,5 +178,4 @@ def on_host(function: Callable[..., T], *args: object) -> T:
         with jax.enable_x64(True), jax.default_device(device):
             return function(*args)
 
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(call).result()
+    return in_new_thread(call)

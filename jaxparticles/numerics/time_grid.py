@@ -8,7 +8,7 @@ whose coefficients are all the same. Formulas interpolate in √t until the equa
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -83,11 +83,20 @@ class TimeGrid:
         It begins far below any relaxation time, unless a longer `first_step` is allowed.
         """
         ramp = min(max(math.ceil(length * _RAMP_SHARE), 8), _LONGEST_RAMP)
+        grid = cls._with_ramp(ramp, first_step)
+        return cls(ramp, grid.geometric + -grid.step_at(length) % CHUNK)
+
+    @classmethod
+    @cache
+    def for_any_length(cls) -> "TimeGrid":
+        """A grid on which a run that is extended takes the very steps of a longer one."""
+        return cls._with_ramp(_FEWEST_STEPS, 0.0)
+
+    @classmethod
+    def _with_ramp(cls, ramp: int, first_step: float) -> "TimeGrid":
         top = _GEOMETRIC_FROM**2 / (4 * ramp)
         depth = math.log(top / max(first_step, _FIRST_STEP)) / 2
-        geometric = max(math.ceil(depth / math.log1p(1 / _GEOMETRIC_FROM)), _FEWEST_GEOMETRIC)
-        spare = -cls(ramp, geometric).step_at(length) % CHUNK
-        return cls(ramp, geometric + spare)
+        return cls(ramp, max(math.ceil(depth / math.log1p(1 / _GEOMETRIC_FROM)), _FEWEST_GEOMETRIC))
 
     @staticmethod
     def divide(duration: float, largest_step: float) -> int:

@@ -1,6 +1,5 @@
 """A plane through a result, with the flow behind it."""
 
-import equinox as eqx
 import jax
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,8 +11,8 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
-from jaxparticles.flows.series import during
 from jaxparticles.numerics.arrays import Numbers
+from jaxparticles.numerics.functions import jit_afresh
 from jaxparticles.settings import choice
 from jaxparticles.solver.result import Result
 
@@ -72,7 +71,7 @@ class Colours:
                 metres(bar.ax.yaxis, "radius")
 
 
-@eqx.filter_jit
+@jit_afresh
 def _velocities(flow: Flow, points: Numbers, time: Numbers) -> jax.Array:
     return jax.vmap(flow, (0, None))(points, time)
 
@@ -122,7 +121,7 @@ class View:
         points = np.tile((self.low + self.high) / 2, (_NODES, _NODES, 1))
         points[..., self.axes] = np.stack(np.meshgrid(*self._lines()), axis=-1)
         velocity = _velocities(
-            during(flow, time, time), points.reshape(-1, 3), np.asarray(time, float)
+            flow._during(time, time), points.reshape(-1, 3), np.asarray(time, float)
         )
         return self.project(velocity).reshape(_NODES, _NODES, 2)
 

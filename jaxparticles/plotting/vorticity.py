@@ -1,6 +1,5 @@
 """Particles over a slice of a flow's vorticity."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +8,9 @@ from matplotlib.axes import Axes
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
-from jaxparticles.flows.series import during
 from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_positive, as_scalar
+from jaxparticles.numerics.functions import jit_afresh
 from jaxparticles.plotting.tracks import axes_or_new
 from jaxparticles.plotting.view import (
     MOST_STRETCH,
@@ -32,10 +31,10 @@ _COLOURS = colormaps["RdBu_r"].with_extremes(bad=UNDEFINED)
 _PALE = 1.4  # the scale reaches beyond the values, so that black dots show everywhere
 
 
-@eqx.filter_jit
+@jit_afresh
 def _vorticity(flow: Flow, time: Numbers, points: Numbers) -> jax.Array:
     def curl(x: jax.Array) -> jax.Array:
-        velocity, d, _ = flow.sample(x, time)
+        velocity, d = flow._gradient_at(x, time)
         spin = jnp.stack([d[2, 1] - d[1, 2], d[0, 2] - d[2, 0], d[1, 0] - d[0, 1]])
         return jnp.where(jnp.isfinite(velocity).all(), spin, jnp.nan)
 
@@ -89,7 +88,7 @@ def plot_vorticity(
     if not len(points):
         raise InputError("There is nothing to draw: position holds no particle without NaN.")
     instant = np.asarray(as_scalar("time", time), float)
-    flow = during(flow, float(instant), float(instant))
+    flow = flow._during(float(instant), float(instant))
 
     def vorticity(at: np.ndarray) -> np.ndarray:
         return np.asarray(_vorticity(flow, instant, at.reshape(-1, 3))).reshape(at.shape)

@@ -3,17 +3,14 @@
 import warnings
 from dataclasses import replace
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxparticles.errors import InputError, RangeWarning
-from jaxparticles.flows.base import Flow
+from jaxparticles.flows.base import Flow, refuse_unsolved
 from jaxparticles.flows.linear import AnyLinearFlow
-from jaxparticles.flows.series import during
-from jaxparticles.flows.turbulence.flow import refuse_unsolved
 from jaxparticles.forces import origins, terms
 from jaxparticles.forces.base import Extremes, Model
 from jaxparticles.forces.classical import MaxeyRiley
@@ -24,7 +21,15 @@ from jaxparticles.forces.wake_models import WakeModel
 from jaxparticles.kernels.memory import as_times
 from jaxparticles.matter import Fluid
 from jaxparticles.models import as_model
-from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_positive, is_traced, known_value
+from jaxparticles.numerics.arrays import (
+    ArrayLike,
+    Numbers,
+    as_positive,
+    is_traced,
+    is_zero,
+    known_value,
+)
+from jaxparticles.numerics.functions import jit_afresh
 from jaxparticles.numerics.products import Vector
 from jaxparticles.prescribed.convolution import flow_history, still_history
 from jaxparticles.prescribed.motion import Function, Prescribed, as_function, evaluate, tabulate
@@ -38,17 +43,17 @@ from jaxparticles.wake.extent import Extent
 
 def _named(load: Load, value: Vector, rate: Vector, inertia: str) -> Parts:
     parts = {"drag": -load.drag * value} | dict(load.terms)
-    return parts | ({inertia: -load.inertia * rate} if load.inertia else {})
+    return parts | ({} if is_zero(load.inertia) else {inertia: -load.inertia * rate})
 
 
-@eqx.filter_jit
+@jit_afresh
 def _time_scales(model: Model, fluid: Fluid, radius: Array, now: Instants) -> list[Array | None]:
     at = now.local(fluid, radius)
     histories = (model.force(at).history, model.moment(at).history)
     return [None if history is None else history.time_scale for history in histories]
 
 
-@eqx.filter_jit
+@jit_afresh
 def _assemble(model: Model, fluid: Fluid, radius: Array, now: Instants, past: Parts) -> Loads:
     """Every term, from the present state and the history integrals in `past`."""
     at, rigid = now.local(fluid, radius), model.surface == terms.RIGID
@@ -185,7 +190,7 @@ def loads(
     end, dt = float(times.max()) or 1e-9, None if dt is None else as_step(dt)
     if bubble and slip_spin is not None:
         raise InputError("A clean bubble has no spin of its own: leave slip_spin out.")
-    flow = during(flow, 0.0, end)
+    flow = flow._during(0.0, end)
     model = as_model(model).prepared(flow, bubble)
     given = {"slip": slip, "slip_spin": slip_spin, "position": position}
     slip, slip_spin, path = (as_function(name, value) for name, value in given.items())

@@ -1,4 +1,12 @@
-"""The balances of force and of torque, solved for one step's increment."""
+"""The balances of force and of torque, solved for one step's increment.
+
+Forces are per displaced mass m_f. With ρ = m_p/m_f and dv/dt = u̇ + DU/Dt + A·u:
+
+    ρ dv/dt = (ρ − 1) g + DU/Dt − drag u − inertia u̇ + history + Σ terms.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +15,9 @@ from jaxtyping import Array
 from jaxparticles.forces import terms
 from jaxparticles.forces.custom import custom_force
 from jaxparticles.forces.local import Load, Local
-from jaxparticles.forces.state import AddedForce, ModelState
 from jaxparticles.history.coefficients import AnyHistory, Coefficients
 from jaxparticles.history.stepped import SteppedVector, history_force, own_weights
+from jaxparticles.numerics.arrays import is_zero
 from jaxparticles.numerics.products import (
     Vector,
     apply,
@@ -19,10 +27,39 @@ from jaxparticles.numerics.products import (
     quotient,
     stack,
 )
+from jaxparticles.scheme.part import Now
 from jaxparticles.scheme.state import Tile
 
+# The names of the forces that the balance itself holds, or a part may add.
+_TAKEN = ("gravity", "undisturbed", "drag", "added_mass", "history", "wall")
 
-def _balance(
+
+class Balance(NamedTuple):
+    """The forces that were balanced, and the acceleration that they cause."""
+
+    forces: dict[str, Vector]
+    acceleration: Vector
+
+
+class _Linear(NamedTuple):
+    """A term with its sign reversed, as slope·(new increment) + past."""
+
+    slope: Array
+    past: Vector
+
+
+class _Slow(NamedTuple):
+    """The terms that are not treated by their coefficients."""
+
+    drag: Vector
+    terms: list[Vector]  # in the order of `_names`
+    advection: Vector  # A·u
+
+    def total(self, at: Local) -> Vector:
+        return sum(self.terms, self.drag - at.body.density_ratio * self.advection)
+
+
+def _resistance(
     vector: SteppedVector,
     load: Load,
     own_inertia: Array,
@@ -30,20 +67,21 @@ def _balance(
     memory: AnyHistory | None,
     weights: Array | None,
     dt: Array,
-) -> tuple[Array, Vector]:
-    """Inertia and history, sign reversed, as a·(new increment) + b. Returns a and b."""
+) -> tuple[_Linear, _Linear | None]:
+    """Inertia and history together; and the history alone."""
     inertia = (own_inertia + load.inertia) / dt
     slope, past = inertia * coeffs.newest, inertia * combine(coeffs.derivative, vector.store)
-    if load.history is not None and memory is not None:
-        more_slope, more_past = history_force(vector, memory, load.history, weights, dt)
-        if not load.inertia:
-            # History alone would amplify a sawtooth. Damp the fourth difference, which is as
-            # small as the step's error; more than this is unstable on the geometric steps.
-            damping = jnp.maximum(0.3 * more_slope - 2 * slope - 0.1 * load.drag, 0)
-            more_slope += damping
-            more_past -= damping * vector.predicted(coeffs)
-        slope, past = slope + more_slope, past + more_past
-    return slope, past
+    if load.history is None or memory is None:
+        return _Linear(slope, past), None
+    more_slope, more_past = history_force(vector, memory, load.history, weights, dt)
+    if not (isinstance(load.inertia, int | float) and load.inertia):
+        # History alone would amplify a sawtooth. Damp the fourth difference, which is as
+        # small as the step's error; more than this is unstable on the geometric steps.
+        damping = jnp.maximum(0.3 * more_slope - 2 * slope - 0.1 * load.drag, 0)
+        damping = damping if is_zero(load.inertia) else jnp.where(load.inertia == 0, damping, 0)
+        more_slope += damping
+        more_past -= damping * vector.predicted(coeffs)
+    return _Linear(slope + more_slope, past + more_past), _Linear(more_slope, more_past)
 
 
 def spin_increment(
@@ -53,12 +91,14 @@ def spin_increment(
     model, dt = tile.problem.model, tile.problem.dt
     load = model.moment(at)
     inertia = terms.MOMENT_OF_INERTIA * at.body.density_ratio
-    if isinstance(load.drag, float):
+    if is_zero(load.drag) and is_zero(load.inertia) and load.history is None and not load.terms:
         inertia = jnp.ones_like(inertia)  # without a torque, even a massless sphere keeps its spin
     drive = sum(load.terms.values(), -inertia * turning)
     if model.torque != "stokes":
         drive += terms.undisturbed_torque(at, turning)
-    slope, past = _balance(spin, load, inertia, coeffs, coeffs.torque, tile.torque_weights, dt)
+    slope, past = _resistance(spin, load, inertia, coeffs, coeffs.torque, tile.torque_weights, dt)[
+        0
+    ]
     return quotient(drive - past - load.drag * spin.value, slope + load.drag)
 
 
@@ -69,55 +109,111 @@ def _solve(columns: list[Vector], right: Vector) -> Vector:
     return quotient(apply(stack(*rows), right), determinant)
 
 
-def _slow_terms(tile: Tile, at: Local, load: Load, extra: AddedForce) -> Vector:
-    advection = at.body.density_ratio * apply(at.flow.gradient, at.slip)
-    total = sum(load.terms.values(), extra(at) - advection)
-    return sum((custom_force(force, at) for force in tile.problem.model.forces), total)
+def _slow(tile: Tile, at: Local, stepped: Vector, added: Iterable[Callable]) -> _Slow:
+    model = tile.problem.model
+    load = model.force(at)
+    found = [*load.terms.values(), *(force(at) for force in added)]
+    found += [custom_force(force, at) for force in model.forces]
+    return _Slow(-load.drag * stepped, found, apply(at.flow.gradient, at.slip))
+
+
+def _names(now: Now, load: Load) -> list[str]:
+    found: list[str] = []
+    for name in (*load.terms, *now.forces, *now.tile.problem.wanted.own_forces):
+        while name in found or name in _TAKEN:
+            name = f"own_{name}"
+        found.append(name)
+    return found
 
 
 def force_jump(tile: Tile, at: Local, jump: Vector) -> Vector:
     """How much the `jump` that led to this slip has changed the force, apart from the history."""
-
-    def net(at: Local) -> Vector:
-        load = tile.problem.model.force(at)
-        return _slow_terms(tile, at, load, lambda at: 0.0) - load.drag * at.slip
-
-    return net(at) - net(at._replace(slip=at.slip - jump))
+    after, before = at, at._replace(slip=at.slip - jump)
+    return _slow(tile, after, after.slip, ()).total(at) - _slow(
+        tile, before, before.slip, ()
+    ).total(at)
 
 
-def slip_increment(
-    tile: Tile,
-    slip: SteppedVector,
-    own: ModelState,
-    at: Local,
-    extra: AddedForce,
-    guess: Vector,
-    coeffs: Coefficients,
-) -> Vector:
-    """m_p (u̇ + DU/Dt + A·u) = (m_p − m_f) g + m_f DU/Dt + force + `extra`.
+def _buoyancy(at: Local) -> Array:
+    return (at.body.density - at.fluid.density) / at.fluid.density
 
-    `guess` is the increment, extrapolated.
-    """
-    problem, model, ratio = tile.problem, tile.problem.model, at.body.density_ratio
-    load, weights = model.force(at), tile.force_weights
+
+def _balance(now: Now, at: Local, slow: _Slow, history: Vector | None, rate: Vector) -> Balance:
+    """For a true slip that changes at this `rate`."""
+    load = now.tile.problem.model.force(at)
+    forces = {"gravity": _buoyancy(at) * at.fluid.gravity[:, None]}
+    forces |= {"undisturbed": at.flow.acceleration, "drag": slow.drag}
+    forces |= {} if is_zero(load.inertia) else {"added_mass": -load.inertia * rate}
+    forces |= {} if history is None else {"history": history}
+    forces |= dict(zip(_names(now, load), slow.terms, strict=False))
+    acceleration = rate + at.flow.acceleration + slow.advection
+    if now.reaction is not None:  # a constraint takes whatever force is missing
+        name, acts = now.reaction
+        missing = at.body.density_ratio * acceleration - sum(forces.values())
+        forces[name] = jnp.where(acts, missing, 0)
+    return Balance({k: v + jnp.zeros_like(rate) for k, v in forces.items()}, acceleration)
+
+
+def _drive(now: Now, load: Load) -> Vector:
+    """What moves the stepped slip, whatever that is."""
+    at = now.at
+    drive = _buoyancy(at) * (at.fluid.gravity[:, None] - at.flow.acceleration)
+    return sum((-(at.body.density_ratio + load.inertia) * r for r in now.slip_rates), drive)
+
+
+def at_release(now: Now) -> Balance:
+    """The history has had no time to act yet, even after an impulsive start."""
+    at, problem = now.at, now.tile.problem
+    load, slow = problem.model.force(at), _slow(now.tile, at, now.slip.value, now.forces.values())
+    inertia = at.body.density_ratio + load.inertia
+    rate = (_drive(now, load) + slow.total(at)) / jnp.where(inertia > 0, inertia, 1)
+    carried = at.flow.acceleration + slow.advection
+    acceleration = sum(now.slip_rates, jnp.where(inertia > 0, rate, 0)) + carried
+    for part in problem.parts:
+        acceleration = part.held(now, acceleration)
+    remembers = load.history is not None and problem.force_memory is not None
+    return _balance(
+        now, at, slow, jnp.zeros_like(rate) if remembers else None, acceleration - carried
+    )
+
+
+def slip_increment(now: Now) -> tuple[Vector, Callable[[Vector], Balance]]:
+    """The increment that balances the forces, and a way to list those forces for an increment."""
+    tile, at, slip, coeffs, guess = now.tile, now.at, now.before.slip, now.coeffs, now.increment
+    problem, model, added = tile.problem, tile.problem.model, list(now.forces.values())
+    load, weights, ratio = model.force(at), tile.force_weights, at.body.density_ratio
     if model.kernel is not None and model.kernel.follows_slip:
         weights = own_weights(problem.force_memory, load.history, problem.dt)
-    slope, past = _balance(slip, load, ratio, coeffs, coeffs.force, weights, problem.dt)
-    buoyancy = (at.body.density - at.fluid.density) / at.fluid.density
-    drive = buoyancy * (at.fluid.gravity[:, None] - at.flow.acceleration) - past
+    (slope, past), history = _resistance(
+        slip, load, ratio, coeffs, coeffs.force, weights, problem.dt
+    )
+    drive, scale = _drive(now, load) - past, slope + load.drag
 
-    if not (model.stiff_terms or model.forces):
-        slow = _slow_terms(tile, at, load, extra)
-        return quotient(drive + slow - load.drag * slip.value, slope + load.drag)
+    if model.stiff_terms or model.forces:
+        # One Newton step from the extrapolated slip, which is already right to fourth order.
+        def slow_at(value: Vector) -> _Slow:
+            return _slow(tile, at._replace(slip=now.true_slip(value)), value, added)
 
-    # One Newton step from the extrapolated slip, which is already right to fourth order.
-    def net(value: Vector) -> Vector:
-        moved = at._replace(slip=own.slip(value))
-        load = model.force(moved)
-        return _slow_terms(tile, moved, load, extra) - load.drag * value
+        force, derivative = jax.linearize(lambda v: slow_at(v).total(at), slip.value + guess)
+        axes = [jnp.broadcast_to(e[:, None], guess.shape) for e in jnp.eye(3, dtype=guess.dtype)]
+        columns = [(slope * axis - derivative(axis)) * (1 / scale) for axis in axes]
+        solved = materialised(
+            guess + _solve(columns, (drive + force - slope * guess) * (1 / scale))
+        )
 
-    force, derivative = jax.linearize(net, slip.value + guess)
-    scale = 1 / (slope + load.drag)
-    axes = [jnp.broadcast_to(axis[:, None], guess.shape) for axis in jnp.eye(3, dtype=guess.dtype)]
-    columns = [(slope * axis - derivative(axis)) * scale for axis in axes]
-    return materialised(guess + _solve(columns, (drive + force - slope * guess) * scale))
+        def slow_after(increment: Vector) -> _Slow:
+            both = jax.jvp(slow_at, (slip.value + guess,), (increment - guess,))
+            return jax.tree.map(jnp.add, *both)
+    else:
+        slow = _slow(tile, at, slip.value, added)
+        solved = quotient(drive + slow.total(at), scale)
+
+        def slow_after(increment: Vector) -> _Slow:
+            return slow._replace(drag=-load.drag * (slip.value + increment))
+
+    def balance(increment: Vector) -> Balance:
+        rate = (coeffs.newest * increment + combine(coeffs.derivative, slip.store)) / problem.dt
+        force = None if history is None else -(history.slope * increment + history.past)
+        return _balance(now, at, slow_after(increment), force, sum(now.slip_rates, rate))
+
+    return solved, balance

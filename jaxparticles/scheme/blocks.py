@@ -17,7 +17,8 @@ from jaxparticles.history.gathered import Gathered
 from jaxparticles.history.recurrence import WINDOW
 from jaxparticles.history.stepped import SteppedVector, map_stepped
 from jaxparticles.scheme.state import State, Tile
-from jaxparticles.scheme.step import Observer, Record, step
+from jaxparticles.scheme.step import watched_step
+from jaxparticles.scheme.watch import Watch
 
 BLOCK = 8  # steps; it divides a chunk
 _FEWEST_PARTICLES = 2**16  # a block takes longer to compile, which a small tile would not repay
@@ -27,7 +28,7 @@ def can_take(tile: Tile, state: State) -> bool:
     """Whether blocks can take this run, and would pay on an accelerator."""
     problem, memory = tile.problem, tile.problem.force_memory
     shared_weights = problem.torque_memory is None and (memory is None or memory.table is None)
-    plain = not (problem.walls or problem.solves_flow or jax.tree.leaves(state.model))
+    plain = all(part.goes_in_blocks(state.parts.get(part.name)) for part in problem.parts)
     return shared_weights and plain and state.position.shape[-1] >= _FEWEST_PARTICLES
 
 
@@ -58,11 +59,10 @@ def take_blocks(
     tile: Tile,
     state: State,
     steps: Int[Array, " step"],
-    record: Record,
-    observer: Observer[Record],
-    nodes: Float[Array, "step 4 3 n"],
-) -> tuple[State, Record, Float[Array, "step 4 3 n"]]:
-    """What `take_steps` does, up to rounding. The observations overwrite `nodes`."""
+    watch: Watch,
+    nodes: Float[Array, "step row n"],
+) -> tuple[State, Watch, Float[Array, "step row n"]]:
+    """What `take_steps` does, up to rounding. The outputs overwrite `nodes`."""
     problem, slip, count = tile.problem, state.slip, len(steps) // BLOCK
     table = step_coefficients(problem.multistep, problem.force_memory, None, steps, by_age=True)
     table = jax.tree.map(lambda x: x.reshape(count, BLOCK, *x.shape[1:]), table)
@@ -70,7 +70,7 @@ def take_blocks(
     fetch = _fetcher((table._replace(force=None), gathered))
 
     def block(number: Array, carry: tuple) -> tuple:
-        state, record, store, nodes = carry
+        state, watch, store, nodes = carry
         table, history = fetch(number)
         state = _map_rings(jnp.stack, state)
         ends: list[Array] = []
@@ -79,25 +79,24 @@ def take_blocks(
             store = lax.optimization_barrier(store)  # or it would be copied
         for k, force in enumerate(history.by_step(store) if history else [None] * BLOCK):
             coeffs = jax.tree.map(lambda x, k=k: x[k], table)._replace(force=force)
-            state, seen = step(tile, state, coeffs, None)
-            record = lax.stop_gradient(observer(record, state, seen, coeffs))
-            ends += seen
+            state, watch, rows = watched_step(tile, state, coeffs, watch)
+            ends += rows.outputs
             if k == BLOCK - WINDOW:
                 # Finish with the old rings now, so that the new ones can take their place.
                 # The position stays outside the barrier, which saves kernels.
                 store = history and history.advanced(store, state.slip.store[-BLOCK:])
                 position, rounding, *rest = _map_rings(_newest_rows, state)
-                rest, record, store = lax.optimization_barrier((rest, record, store))
+                rest, watch, store = lax.optimization_barrier((rest, watch, store))
                 state = _map_rings(jnp.stack, State(position, rounding, *rest))
-        new = jnp.stack(ends).reshape(BLOCK, *nodes.shape[1:])
+        new = jnp.concatenate(ends).reshape(BLOCK, *nodes.shape[1:])
         nodes = lax.dynamic_update_slice_in_dim(nodes, new, BLOCK * number, axis=0)
-        return _map_rings(_newest_rows, state), record, store, nodes
+        return _map_rings(_newest_rows, state), watch, store, nodes
 
     store = slip.store if slip.waves is None else jnp.concatenate([slip.store, slip.waves])
     state = state._replace(slip=SteppedVector(slip.value, slip.store, None, None))
     state = _map_rings(lambda ring: _turned(ring, steps[0] - 1), state)
-    carry = state, record, store if table.force else None, nodes
-    state, record, store, nodes = lax.fori_loop(0, count, block, carry)
+    carry = state, watch, store if table.force else None, nodes
+    state, watch, store, nodes = lax.fori_loop(0, count, block, carry)
     leaving = state.slip.store[-1]
     state = _map_rings(lambda rows: jnp.stack(_turned(jnp.stack(rows), steps[-1])), state)
     if store is not None:
@@ -105,4 +104,4 @@ def take_blocks(
         store, waves = jnp.split(store, [len(slip.store)])
         slip = SteppedVector(state.slip.value, store, waves if len(waves) else None, leaving)
         state = state._replace(slip=slip)
-    return state, record, nodes
+    return state, watch, nodes

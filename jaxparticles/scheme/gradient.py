@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxparticles.flows.base import Flow, rate_squared
-from jaxparticles.flows.linear import AnyLinearFlow
 from jaxparticles.forces.local import rotation_of
 from jaxparticles.history.coefficients import Coefficients
 from jaxparticles.history.stepped import SteppedVector
@@ -52,6 +51,6 @@ class SteadyGradient(NamedTuple):
 
 
 def gradient_at_release(flow: Flow, gradient: Matrix) -> SteadyGradient | VaryingGradient:
-    if isinstance(flow, AnyLinearFlow):
+    if flow._gradient_is_constant:
         return SteadyGradient()
     return VaryingGradient(SteppedVector.start(rotation_of(gradient)), rate_squared(gradient))

@@ -1,31 +1,47 @@
 """What a step reads and what it changes.
 
 A tile is a group of particles that step together. Every array has the particle axis last, except
-those of a solved flow, which are marked as `Shared`.
+those that are marked as `Shared`.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxparticles.flows.base import Flow, FlowSample
-from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.forces.base import Model
 from jaxparticles.forces.local import Body, Local
-from jaxparticles.forces.state import ModelState
+from jaxparticles.history.coefficients import Coefficients
 from jaxparticles.history.memory import Memory
 from jaxparticles.history.stepped import SteppedVector, own_weights
 from jaxparticles.matter import Fluid
 from jaxparticles.numerics.arrays import Numbers
+from jaxparticles.numerics.functions import Fingerprint
 from jaxparticles.numerics.products import Vector
-from jaxparticles.numerics.time_grid import Multistep
-from jaxparticles.scheme.bounce import Bounces
-from jaxparticles.scheme.carrier import Carrier, Coupling
-from jaxparticles.scheme.contact import Deposit
+from jaxparticles.numerics.time_grid import CHUNK, Multistep
 from jaxparticles.scheme.gradient import SteadyGradient, VaryingGradient
-from jaxparticles.wake.quadrature import Quadrature
-from jaxparticles.walls import Walls
+from jaxparticles.scheme.outputs import Wanted
+
+Stored = dict[str, Array | SteppedVector | None]  # arrays under their names in checkpoints
+
+
+class Shared(eqx.Module):
+    """Arrays in a tile's state that belong to no particle, and so have no particle axis."""
+
+
+def is_shared(node: object) -> bool:
+    return isinstance(node, Shared)
+
+
+class FlowState(Shared):
+    """The state of a flow that has one. It takes every step, whatever the particles do."""
+
+    step: Int[Array, ""]
+
+    def stored(self) -> Stored:
+        return {"step": self.step}
 
 
 class Problem(NamedTuple):
@@ -35,27 +51,35 @@ class Problem(NamedTuple):
     fluid: Fluid
     multistep: Multistep
     dt: Numbers
-    start: Numbers  # on the flow's clock, which float32 runs may set back from the user's
+    start: Numbers  # on the flow's clock, which float32 runs may set back from the run's
     model: Model
     force_memory: Memory | None
     torque_memory: Memory | None
-    walls: Walls = ()
-    duration: Numbers = None  # of the run, if it has walls
-    axes: tuple[str, ...] = ()  # of the devices over which the particles' push on the flow adds up
-
-    @property
-    def solves_flow(self) -> bool:
-        return isinstance(self.flow, NavierStokes)
+    parts: tuple[Any, ...]  # each is a `Part`, which is defined in terms of this class
+    wanted: Wanted = Wanted()
+    offset: Numbers = None  # by which the flow's clock was set back, if it was
+    duration: Numbers = None  # of the run, if particles can halt
+    axes: tuple[str, ...] = ()  # of the devices that share particles which act on each other
+    fingerprint: Fingerprint | None = None  # of what users' own classes do
 
     @property
     def is_coupled(self) -> bool:
-        """Whether the particles act on the flow, so that each depends on all the others."""
-        return isinstance(self.flow, NavierStokes) and self.flow.parcel is not None
+        """Whether each particle depends on all the others."""
+        return any(part.couples for part in self.parts)
 
     @property
-    def wake(self) -> Quadrature | None:
-        """How finely the run follows the wake along the path, if it does."""
-        return self.model.wake_quadrature(self.flow)
+    def shared_points(self) -> int:
+        """The size of the grid on which the flow has a state, or zero."""
+        return sum(part.shared_points for part in self.parts)
+
+    @property
+    def halts(self) -> bool:
+        """Whether a particle can stop within a step."""
+        return any(part.halts_as is not None for part in self.parts)
+
+    @property
+    def is_costly(self) -> bool:
+        return any(part.is_costly for part in self.parts)
 
 
 class InitialConditions(NamedTuple):
@@ -69,7 +93,8 @@ class InitialConditions(NamedTuple):
     number: Numbers  # the particle's place in the ensemble
     last_step: Numbers  # each particle counts its steps from its own release
     delay: Numbers  # from the run's start to the release; None when there is none
-    velocity: Numbers = None  # if given, it takes the place of the slip
+    velocity: Numbers  # if given, it takes the place of the slip
+    properties: dict[str, Numbers]
 
 
 class Tile(NamedTuple):
@@ -85,20 +110,24 @@ class Tile(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, initial: InitialConditions) -> Self:
         body = Body.immersed(problem.fluid, initial.radius, initial.density, initial.number)
-        zero, model = jnp.zeros((3, len(body.radius)), problem.dt.dtype), problem.model
-        still = FlowSample(zero, jnp.stack([zero] * 3), zero)
-        at = Local(body, problem.fluid, zero[0], zero, zero, zero, still)
+        tile, model = cls(problem, initial, body, None, None), problem.model
+        zero = jnp.zeros((3, len(body.radius)), problem.dt.dtype)
+        at = tile.in_still_fluid(zero, zero)
         force = own_weights(problem.force_memory, model.force(at).history, problem.dt)
         torque = own_weights(problem.torque_memory, model.moment(at).history, problem.dt)
         return cls(problem, initial, body, force, torque)
 
-    @property
-    def coupling(self) -> Coupling | None:
-        """What a solved flow needs to step with this tile."""
-        problem, last = self.problem, self.initial.last_step[0]
-        if not isinstance(problem.flow, NavierStokes):
-            return None
-        return Coupling(problem.flow, problem.fluid, problem.model, problem.dt, last, problem.axes)
+    def in_still_fluid(self, position: Vector, slip: Vector) -> Local:
+        """Enough to ask a model for its coefficients."""
+        zero = jnp.zeros_like(position)
+        still, held = FlowSample(zero, jnp.stack([zero] * 3), zero), self.initial.properties
+        return Local(self.body, self.problem.fluid, zero[0], position, slip, zero, still, held)
+
+    def local(self, time: Array, position: Vector, slip: Vector, flow: FlowSample) -> Local:
+        """Without a slip spin, at this `time` of the flow's clock."""
+        fluid, offset = self.problem.fluid, self.problem.offset
+        at = Local(self.body, fluid, time, position, slip, jnp.zeros_like(slip), flow)
+        return at if offset is None else at._replace(time=time + offset, flow_time=time)
 
     def clock(self, elapsed: Array) -> Array:
         """The flow's time, `elapsed` steps of dt after the release, as (1,) or by particle."""
@@ -110,32 +139,42 @@ class Tile(NamedTuple):
         return time if self.initial.delay is None else time + self.initial.delay
 
 
+class Halt(NamedTuple):
+    """Whether a part has stopped a particle within a step, and if so where and when."""
+
+    place: Float[Array, " n"]  # of the step in its chunk; CHUNK while the particle is free
+    lag: Float[Array, " n"]  # from the halt to the end of that step, in steps of dt
+    position: Vector
+
+    @classmethod
+    def none(cls, position: Vector) -> Self:
+        zero = jnp.zeros_like(position)
+        return cls(zero[0] + CHUNK, zero[0], zero)
+
+    @property
+    def is_free(self) -> Bool[Array, " n"]:
+        return self.place == CHUNK
+
+    def including(
+        self, halts: Array, position: Vector, fraction: Array, coeffs: Coefficients
+    ) -> Self:
+        """With those that stop at this `fraction` of the step."""
+        return type(self)(
+            jnp.where(halts, coeffs.place, self.place),
+            jnp.where(halts, (1 - fraction) * coeffs.length, self.lag),
+            jnp.where(halts, position, self.position),
+        )
+
+
 class State(NamedTuple):
     """Everything that the next step needs. Its size does not depend on the steps taken."""
 
     position: Vector
     rounding: Vector | None  # what float32 dropped from the position
     velocities: Float[Array, "5 3 n"]  # the newest five, as a ring
-    slip: SteppedVector  # the model's state turns this into the true slip
+    slip: SteppedVector  # a part may put an offset between this and the true slip
     slip_spin: SteppedVector | None  # None for bubbles
     gradient: SteadyGradient | VaryingGradient
-    model: ModelState
-    deposit: Deposit | None = None  # None without walls
-    bounces: Bounces | None = None  # None unless a wall has a restitution
-    carrier: Carrier | None = None  # None unless the flow is solved
-
-
-class Observation(NamedTuple):
-    """What a user sees of a particle at one instant."""
-
-    position: Vector
-    velocity: Vector
-    slip: Vector
-    spin: Vector
-
-
-def observe(problem: Problem, state: State, velocity: Vector) -> Observation:
-    spin = state.gradient.fluid_spin(problem.flow, state.position)
-    if state.slip_spin is not None:
-        spin = spin + state.slip_spin.value
-    return Observation(state.position, velocity, state.model.slip(state.slip.value), spin)
+    parts: dict[str, PyTree]  # by each part's name
+    halt: Halt | None  # None unless a part can stop particles
+    flow: FlowState | None

@@ -5,75 +5,61 @@ Slip and slip spin then advance by BDF4, implicit in drag, inertia and history, 
 division. The remaining terms are as slow as the flow and use extrapolated values.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from jaxparticles.flows.linear import NamedFlow
 from jaxparticles.forces import terms
-from jaxparticles.forces.local import Local
-from jaxparticles.forces.state import Step
 from jaxparticles.history.coefficients import Coefficients, packed, step_coefficients
 from jaxparticles.history.recurrence import WINDOW
 from jaxparticles.history.stepped import SteppedVector, overwrite
 from jaxparticles.history.tied import tied
 from jaxparticles.numerics.products import Vector, combine, materialised
-from jaxparticles.scheme.balance import slip_increment, spin_increment
-from jaxparticles.scheme.bounce import Bounces, Kick
-from jaxparticles.scheme.contact import Deposit
+from jaxparticles.scheme.balance import at_release, slip_increment, spin_increment
 from jaxparticles.scheme.gradient import gradient_at_release
-from jaxparticles.scheme.meeting import after_bounces, meet_walls
-from jaxparticles.scheme.state import Observation, State, Tile, observe
-from jaxparticles.walls import can_bounce
-
-Record = TypeVar("Record")
-# Called after each step, to update a record of the caller's own.
-Observer = Callable[[Record, State, Observation, Coefficients], Record]
-# Called after the move. It may replace the position and time, and says who is still moving.
-Guard = Callable[[Coefficients, Vector, Array], tuple[Vector, Array, Bool[Array, " n"]]]
+from jaxparticles.scheme.node import Node, Rows, node_of
+from jaxparticles.scheme.part import Now
+from jaxparticles.scheme.state import Halt, State, Tile
+from jaxparticles.scheme.watch import Watch
 
 
-class Nodes(NamedTuple):
-    """What each of some steps ended with, along the first axis."""
+class Guard(NamedTuple):
+    """Where and when the particles were last healthy. Those that stop go back there, so that no
+    NaN arises in a derivative."""
 
-    seen: Observation
-    kicks: Kick | None  # if particles can bounce
-    measures: Float[Array, "step 5"] | None  # of a solved flow
+    position: Vector
+    time: Array
 
 
-def start(tile: Tile) -> tuple[State, Observation]:
+def start(tile: Tile) -> tuple[State, Node]:
     """The particles at their release."""
-    problem, position, slip = tile.problem, tile.initial.position, tile.initial.slip
-    time, spin = tile.clock(jnp.zeros((), position.dtype)), tile.initial.slip_spin
-    coupling, source = tile.coupling, problem.flow
-    if coupling is not None:
-        source = coupling.snapshot(field := coupling.first_field())
-    flow = source.sample_particles(position, time)
-    if tile.initial.velocity is not None:
-        slip = tile.initial.velocity - flow.velocity
-    at = Local(tile.body, problem.fluid, time, position, slip, spin, flow)
-    own = problem.model.start(at, source, problem.force_memory)
-    spins = problem.model.surface == terms.RIGID
+    problem, initial, position = tile.problem, tile.initial, tile.initial.position
+    now = Now(tile, problem.flow, position, tile.clock(jnp.zeros((), position.dtype)), {})
+    now.halt = Halt.none(position) if problem.halts else None
+    for part in problem.parts:
+        part.placed(now)
+    flow = now.flow.sample_particles(position, now.time)
+    slip = initial.slip if initial.velocity is None else initial.velocity - flow.velocity
+    now.at = tile.local(now.time, position, slip, flow)._replace(slip_spin=initial.slip_spin)
+    for part in problem.parts:
+        part.released(now)
+    now.slip = SteppedVector.start(slip - now.true_slip(jnp.zeros_like(slip)), problem.force_memory)
+    spins, velocity = problem.model.surface == terms.RIGID, flow.velocity + slip
     state = State(
         position=position,
         rounding=None if position.dtype == jnp.float64 else jnp.zeros_like(position),
-        velocities=jnp.broadcast_to(flow.velocity + slip, (WINDOW, *position.shape)),
-        slip=SteppedVector.start(slip - own.slip(jnp.zeros_like(slip)), problem.force_memory),
-        slip_spin=SteppedVector.start(spin, problem.torque_memory) if spins else None,
+        velocities=jnp.broadcast_to(velocity, (WINDOW, *position.shape)),
+        slip=now.slip,
+        slip_spin=SteppedVector.start(initial.slip_spin, problem.torque_memory) if spins else None,
         gradient=gradient_at_release(problem.flow, flow.gradient),
-        model=own,
-        carrier=None if coupling is None else coupling.start(field, at),
+        parts=now.parts,
+        halt=now.halt,
+        flow=now.flow_state,
     )
-    velocity, walls = state.velocities[0], problem.walls
-    if walls:
-        state = state._replace(deposit=Deposit.none(position))
-    if can_bounce(walls):
-        state = state._replace(bounces=Bounces.start(walls, position, velocity, tile.body.radius))
-    return state, observe(problem, state, velocity)
+    return state, node_of(now, state, velocity, lambda: at_release(now))
 
 
 def _moved(state: State, coeffs: Coefficients, dt: Array) -> tuple[Vector, Vector | None]:
@@ -87,98 +73,93 @@ def _moved(state: State, coeffs: Coefficients, dt: Array) -> tuple[Vector, Vecto
 
 
 def step(
-    tile: Tile, state: State, coeffs: Coefficients, guard: Guard | None
-) -> tuple[State, Observation]:
+    tile: Tile,
+    state: State,
+    coeffs: Coefficients,
+    moving: Bool[Array, " n"] | None = None,
+    guard: Guard | None = None,
+) -> tuple[State, Node]:
     """Advance by one step."""
-    problem, slip, spin = tile.problem, state.slip, state.slip_spin
+    problem, parts, slip, spin = tile.problem, tile.problem.parts, state.slip, state.slip_spin
+
+    # Move.
     position, rounding = _moved(state, coeffs, problem.dt)
-    time, moving = tile.clock(coeffs.time), None
-    meeting = meet_walls(tile, state, position, coeffs)
-    position, deposit, rebound, increment, _ = meeting
-    if guard is not None:
-        position, time, moving = guard(coeffs, position, time)
+    now = Now(tile, problem.flow, position, tile.clock(coeffs.time), dict(state.parts), state.halt)
+    now.before, now.coeffs, now.velocities = state, coeffs, state.velocities
+    now.flow_state, now.moving, now.is_guarded = state.flow, moving, guard is not None
+    now.increment = combine(coeffs.predict if coeffs.guess is None else coeffs.guess, slip.store)
+    for part in parts:
+        part.moved(now)
+    if guard is None:
+        now.position = now.flow._stopped_short(state.position, now.position, now.time)
+    elif moving is not None:
+        now.position = jnp.where(moving, now.position, guard.position)
+        now.time = jnp.where(moving, now.time, guard.time)
 
-    def masked(values: Array) -> Array:
-        if moving is None or values.shape[-1] != len(moving):
-            return values
-        return jnp.where(moving, values, 0)
-
-    coupling, carrier, source = tile.coupling, state.carrier, problem.flow
-    if coupling is not None and carrier is not None:
-        carrier = coupling.moved(carrier, coeffs)
-        source = coupling.snapshot(carrier.field)
-    flow = jax.tree.map(masked, source.sample_particles(position, time))
+    # Sample the flow.
+    flow = jax.tree.map(now.masked, now.flow.sample_particles(now.position, now.time))
     gradient, turning = state.gradient.advanced(flow.gradient, coeffs, problem.dt)
-    guess = slip.value + increment
-    at = Local(tile.body, problem.fluid, time, position, guess, jnp.zeros_like(guess), flow)
-    own, force = state.model.advanced(at, Step(source, coeffs, problem.dt, masked))
-    at = at._replace(slip=own.slip(guess))
-    if carrier is not None:
-        if rebound is not None:
-            past = rebound.sampled(carrier.velocity, flow.gradient, coeffs, problem.dt)
-            carrier = carrier._replace(velocity=past)
-        carrier, flow = carrier.sampled(flow, at.slip, coeffs, problem.dt)
-        at = at._replace(flow=flow)
+    now.at = tile.local(now.time, now.position, slip.value + now.increment, flow)
+    for part in parts:
+        part.sampled(now)
 
+    # Balance the torques, and then the forces.
     if spin is not None:
-        at = at._replace(slip_spin=spin.value + spin.predicted(coeffs))
-        turned = masked(spin_increment(tile, spin, at, turning, coeffs))
+        now.at = now.at._replace(slip_spin=spin.value + spin.predicted(coeffs))
+        turned = now.masked(spin_increment(tile, spin, now.at, turning, coeffs))
         spin = spin.advanced(turned, coeffs, coeffs.torque)
-        at = at._replace(slip_spin=spin.value)
+        now.at = now.at._replace(slip_spin=spin.value)
+    for part in parts:
+        part.loaded(now)
+    increment, balance = slip_increment(now)
+    now.increment = now.masked(increment)
+    for part in parts:
+        part.solved(now)
 
-    velocities, bounces = state.velocities, None
-    if rebound is not None:
-        rebound, velocities, force = after_bounces(tile, rebound, velocities, at, force, coeffs)
-    increment = masked(slip_increment(tile, slip, own, at, force, increment, coeffs))
-    if rebound is not None:
-        rebound, push = rebound.supported(flow.velocity + own.slip(slip.value + increment))
-        increment += push
-    slip = slip.advanced(increment, coeffs, coeffs.force)
-    velocity = materialised(flow.velocity + own.slip(slip.value))
-    velocities = overwrite(velocities, velocity, coeffs)
-    if rebound is not None:
-        bounces, velocities = rebound.settled(velocities, slip)
-    if coupling is not None and carrier is not None:
-        carrier = coupling.pushed(carrier, at._replace(slip=own.slip(slip.value)), coeffs, moving)
-    parts = gradient, own, deposit, bounces, carrier
-    state = State(position, rounding, velocities, slip, spin, *parts)
-    return state, meeting.shown(observe(problem, state, velocity))
+    # Finish.
+    now.slip = slip.advanced(now.increment, coeffs, coeffs.force)
+    now.at = now.at._replace(slip=now.true_slip(now.slip.value))
+    velocity = materialised(flow.velocity + now.at.slip)
+    now.velocities = overwrite(now.velocities, velocity, coeffs)
+    for part in parts:
+        part.finished(now)
+    motion = now.position, rounding, now.velocities, now.slip, spin, gradient
+    state = State(*motion, now.parts, now.halt, now.flow_state)
+    return state, node_of(now, state, velocity, lambda: balance(now.increment))
+
+
+def watched_step(
+    tile: Tile, state: State, coeffs: Coefficients, watch: Watch | None, guard: Guard | None = None
+) -> tuple[State, Watch | None, Rows]:
+    """A step that the `watch` then sees. With a `guard`, it knows already where particles stop."""
+    state, node = step(tile, state, coeffs, watch and watch.moving(coeffs), guard)
+    if watch is not None and guard is None:
+        watch = lax.stop_gradient(watch.after(tile.problem, state, node, coeffs))
+    return state, watch, node.rows
 
 
 def take_steps(
     tile: Tile,
     state: State,
     steps: Int[Array, " step"],
-    record: Record,
-    observer: Observer[Record] | None = None,
+    watch: Watch | None = None,
     guard: Guard | None = None,
-) -> tuple[State, Record, Nodes]:
-    """The time loop, one step at a time. `steps` counts from 1 at the release.
+) -> tuple[State, Watch | None, Rows]:
+    """The time loop, one step at a time. `steps` counts from 1 at the release."""
+    problem, memory = tile.problem, tile.problem.force_memory
+    table = step_coefficients(problem.multistep, memory, problem.torque_memory, steps)
+    constants, matrices, unpack = packed(table)
+    if matrices and memory and memory.flow_slope is not None:
+        matrices = tied(matrices, problem.multistep, memory, problem.flow.rate, steps)  # type: ignore[attr-defined]
 
-    Returns the last state, the observer's last record, and what each step ended with.
-    """
-    problem, coupling = tile.problem, tile.coupling
-    memories = problem.force_memory, problem.torque_memory
-    constants, matrices, unpack = packed(step_coefficients(problem.multistep, *memories, steps))
-    flow, memory = problem.flow, problem.force_memory
-    if matrices and memory and memory.flow_slope is not None and isinstance(flow, NamedFlow):
-        matrices = tied(matrices, problem.multistep, memory, flow.rate, steps)
-
-    def one(carry: tuple, coming: tuple) -> tuple[tuple, Nodes]:
-        state, record, current = carry
-        coeffs = unpack(current, coming[1])
-        state, seen = step(tile, state, coeffs, guard)
-        if observer is not None:
-            record = lax.stop_gradient(observer(record, state, seen, coeffs))
-        kick = None if state.bounces is None else state.bounces.kick
-        measures = None
-        if coupling is not None and state.carrier is not None:
-            measures = coupling.measures(state.carrier.field)
-        return (state, record, coming[0]), Nodes(seen, kick, measures)
+    def one(carry: tuple, coming: tuple) -> tuple[tuple, Rows]:
+        state, watch, current = carry
+        state, watch, rows = watched_step(tile, state, unpack(current, coming[1]), watch, guard)
+        return (state, watch, coming[0]), rows
 
     # Constants are fetched a step ahead, or every loop that uses one would index the table.
     first, coming = constants[0], jnp.roll(constants, -1, axis=0)
     # The barrier ties them to the tile, or a derivative would move the fetching out of its loop.
-    first, record = lax.optimization_barrier((first, record))
-    (state, record, _), nodes = lax.scan(one, (state, record, first), (coming, matrices))
-    return state, record, nodes
+    first, watch = lax.optimization_barrier((first, watch))
+    (state, watch, _), rows = lax.scan(one, (state, watch, first), (coming, matrices))
+    return state, watch, rows

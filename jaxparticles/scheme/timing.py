@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +12,6 @@ from jaxtyping import Array
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow, rate_squared
 from jaxparticles.flows.linear import AnyLinearFlow
-from jaxparticles.flows.restart import restarted
-from jaxparticles.flows.series import GridSeries, during
-from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.forces.base import Model
 from jaxparticles.history.exponentials import Span
 from jaxparticles.matter import Particles
@@ -28,6 +24,7 @@ from jaxparticles.numerics.arrays import (
     known_value,
     require_positive,
 )
+from jaxparticles.numerics.functions import jit_afresh
 from jaxparticles.numerics.time_grid import CHUNK, TimeGrid
 
 _MOST_STEPS = 10**9
@@ -84,13 +81,12 @@ class Timing:
 def starts_gently(model: Model, flow: Flow, particles: Particles) -> bool:
     """Whether the release is known to hold no impulse, whose decay the first steps must resolve.
 
-    A wake, a solved flow, and a history without added mass need those steps too.
+    A slip that is traced counts as one even if it is zero, since its derivative is an impulse.
     """
-    delicate = model.history_alone or model.wake_quadrature(flow) or isinstance(flow, NavierStokes)
-    if delicate or particles.velocity is not None:
+    if model._starts_with_impulse(flow) or particles.velocity is not None:
         return False
-    impulses = known_value(particles.slip), known_value(particles.slip_spin)
-    return all(impulse is not None and not impulse.any() for impulse in impulses)
+    impulses = particles.slip, particles.slip_spin
+    return not is_traced(impulses) and not any(np.any(known_value(each)) for each in impulses)
 
 
 def _concrete(name: str, value: ArrayLike) -> ArrayLike:
@@ -124,7 +120,7 @@ def as_step(dt: ArrayLike) -> float:
     return float(require_positive("dt", as_scalar("dt", _concrete("dt", dt))))
 
 
-@eqx.filter_jit
+@jit_afresh
 def _probe(flow: Flow, points: Numbers, times: Numbers) -> Array:
     """The largest squares of the gradient, the change in time and the speed, at these places."""
 
@@ -146,13 +142,13 @@ def _flow_rate(flow: Flow, particles: Particles, start: float, end: float) -> Nu
         return None
     position = position.reshape(-1, 3)
     points = position[np.linspace(0, len(position) - 1, _PROBES).astype(int)]
-    (flow, start), duration = restarted(flow, start), end - start
+    (flow, start), duration = flow._restarted(start), end - start
     # Uneven times, so that a periodic flow is not always caught in one phase.
     times = start + duration * np.linspace(0, 1, _PROBE_TIMES) ** np.sqrt(2)
     found = []
-    for part in times[:, None] if isinstance(flow, GridSeries) else [times]:
+    for part in times[:, None] if any(term._is_streamed for term in flow._terms()) else [times]:
         pairs = np.repeat(points, len(part), 0), np.tile(part, _PROBES).astype(points.dtype)
-        squares = known_value(jax.lax.stop_gradient(_probe(during(flow, *part[[0, -1]]), *pairs)))
+        squares = known_value(jax.lax.stop_gradient(_probe(flow._during(*part[[0, -1]]), *pairs)))
         if squares is None:
             return None
         found.append(squares)

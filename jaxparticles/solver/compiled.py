@@ -1,7 +1,7 @@
 """A run as one JAX computation, for `jit`, `vmap`, derivatives and sharded input."""
 
 import math
-import traceback
+from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
@@ -9,13 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxparticles.numerics.arrays import at_full_precision
+from jaxparticles.numerics.arrays import at_full_precision, is_traced, known_values
 from jaxparticles.scheme.state import InitialConditions, Problem, Tile
 from jaxparticles.solver import layout
 from jaxparticles.solver.derivatives.forward import differentiable
 from jaxparticles.solver.derivatives.reverse import reversible_run
 from jaxparticles.solver.loop import Outcome, advance, begin, finish
 from jaxparticles.solver.saves import Schedule
+
+_LARGE = 2**14  # particles
+Sizes = tuple[int, int]  # of a tile on a CPU, and elsewhere
 
 
 def input_mesh(tree: PyTree) -> layout.AnyMesh | None:
@@ -35,13 +38,39 @@ def _plain_run(
     return finish(tile, advance(tile, schedule, begin(tile, schedule), 0, chunks))
 
 
+@partial(eqx.filter_jit, inline=True)  # Each runner is traced once, however often it is used.
+@at_full_precision
+def _in_tiles(
+    run: Callable,
+    chunks: int,
+    size: int,
+    problem: Problem,
+    initial: InitialConditions,
+    schedule: Schedule,
+) -> Outcome:
+    count, is_common = len(initial.number), schedule.node.shape[-1] == 1
+
+    def one(tile: tuple[InitialConditions, Schedule]) -> Outcome:
+        return run(problem, tile[0], schedule if is_common else tile[1], chunks)
+
+    tiles = layout.split((initial, None if is_common else schedule), count, size)
+    return layout.join(layout.map_tiles(one, tiles), count)
+
+
+def _on_any_platform(run: Callable, chunks: int, sizes: Sizes, *arguments: PyTree) -> Outcome:
+    on_cpu, elsewhere = (partial(_in_tiles, run, chunks, size, *arguments) for size in sizes)
+    if sizes[0] == sizes[1]:
+        return on_cpu()
+    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+
+
 @eqx.filter_jit
 def _run(
     problem: Problem,
     initial: InitialConditions,
     schedule: Schedule,
     chunks: int,
-    size: int,
+    sizes: Sizes,
     mesh: layout.AnyMesh | None,
 ) -> Outcome:
     count, devices = len(initial.number), 1 if mesh is None else mesh.size
@@ -54,29 +83,20 @@ def _run(
         widths = [(0, 0)] * (values.ndim - 1) + [(0, extra)]
         return jnp.pad(values, widths, "edge") if extra else values
 
-    # A derivative traces these later, and so outside any context that is entered here.
-    plain, reversible = (
-        partial(at_full_precision(run), chunks=chunks) for run in (_plain_run, reversible_run)
+    # A second trace of a derivative takes seconds, which only a large ensemble does not feel.
+    for_derivatives = sizes if share >= _LARGE else (sizes[0], sizes[0])
+    runners = (
+        partial(_on_any_platform, _plain_run, chunks, sizes),
+        partial(_on_any_platform, _plain_run, chunks, for_derivatives),
+        partial(_on_any_platform, reversible_run, chunks, for_derivatives),
     )
 
     def device(shared: tuple[Problem, Schedule | None], own: tuple) -> Outcome:
-        def one(own: tuple[InitialConditions, Schedule]) -> Outcome:
-            return differentiable(plain, reversible, shared[0], own[0], shared[1] or own[1])
-
-        return layout.join(layout.map_tiles(one, layout.split(own, share, size)), share)
+        return differentiable(runners, shared[0], own[0], shared[1] or own[1])
 
     shared = layout.on_mesh(problem, mesh), schedule if own[1] is None else None
     outcome = layout.on_each_device(device, mesh, shared, jax.tree.map(filled, own), axis=-1)
     return jax.tree.map(lambda x: x[:count], outcome) if extra else outcome
-
-
-def _is_ahead_of_time() -> bool:
-    """Whether the run is traced for `lower` or `jax.export`, which name their platform only later.
-
-    JAX does not say so, but its frame shows. To serve every platform takes two traces, and an
-    ordinary call should not pay for those.
-    """
-    return any(frame.f_code.co_name == "jit_trace" for frame, _ in traceback.walk_stack(None))
 
 
 def run_compiled(
@@ -95,12 +115,11 @@ def run_compiled(
         min(layout.tile_size(problem, tile_size, share, is_cpu), share) for is_cpu in (True, False)
     )
     # Without a mesh the compiler may still shard the particles, and tiles would undo that.
-    if mesh is None and platform == "cpu" and jax.device_count("cpu") > 1:
+    if platform != "cpu" or (mesh is None and jax.device_count("cpu") > 1):
         on_cpu = elsewhere
-
-    def run(size: int) -> Outcome:
-        return _run(problem, initial, schedule, chunks, size, mesh)
-
-    if on_cpu != elsewhere and _is_ahead_of_time():
-        return jax.lax.platform_dependent(cpu=partial(run, on_cpu), default=partial(run, elsewhere))
-    return run(on_cpu if platform == "cpu" else elsewhere)
+    # `lower` and `jax.export` name their platform only later, so a CPU's trace serves the others
+    # too. A value that can be read shows that the run is for here and now.
+    given = jax.tree.leaves(eqx.filter((problem, initial), is_traced))
+    if mesh is not None or (given and known_values(given) is not None):
+        elsewhere = on_cpu
+    return _run(problem, initial, schedule, chunks, (on_cpu, elsewhere), mesh)

@@ -15,11 +15,10 @@ from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
 from jaxparticles.numerics.arrays import default_platform
-from jaxparticles.scheme.carrier import is_shared
-from jaxparticles.scheme.state import Problem
+from jaxparticles.scheme.state import Problem, is_shared
 
 CPU_TILE = 256
-_WAKE_TILE = 32  # the modes of more particles would not fit the cache
+_COSTLY_TILE = 32  # the work of more particles would not fit the cache
 _SMALL = 2**10
 AnyMesh = Mesh | AbstractMesh
 
@@ -76,12 +75,12 @@ def size_class(count: int) -> int:
 
 
 def cpu_tile(problem: Problem) -> int:
-    return CPU_TILE if problem.wake is None else _WAKE_TILE
+    return _COSTLY_TILE if problem.is_costly else CPU_TILE
 
 
 def tile_size(problem: Problem, tile: int | None, share: int, on_cpu: bool) -> int:
     """The particles that step together, out of a device's `share`."""
-    if problem.solves_flow:  # each tile would solve the flow again
+    if problem.shared_points:  # each tile would solve the flow again
         return share if on_cpu else size_class(share)
     if tile is None:
         return min(cpu_tile(problem), size_class(share)) if on_cpu else size_class(share)

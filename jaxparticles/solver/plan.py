@@ -1,43 +1,36 @@
 """From a user's arguments to everything that the time loop reads."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Integral
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
-from jaxparticles.flows.linear import AnyLinearFlow
-from jaxparticles.flows.restart import restarted
-from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.forces.base import Model
-from jaxparticles.forces.custom import Later
+from jaxparticles.forces.custom import Particle, example_particle, frozen_forces
 from jaxparticles.matter import Bubbles, Fluid, Particles
-from jaxparticles.models import as_model
-from jaxparticles.numerics.arrays import (
-    ArrayLike,
-    Numbers,
-    as_scalar,
-    at_full_precision,
-    is_traced,
-    known_value,
-)
-from jaxparticles.numerics.time_grid import MOST_ROWS, padded
+from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_arguments, as_scalar, known_value
+from jaxparticles.numerics.functions import Frozen
+from jaxparticles.numerics.time_grid import MOST_ROWS, TimeGrid, padded
+from jaxparticles.parts.choice import choose_parts, model_for
+from jaxparticles.parts.properties import as_properties, shapes_of
+from jaxparticles.scheme.part import Part
 from jaxparticles.scheme.state import InitialConditions, Problem
-from jaxparticles.scheme.timing import Timing, as_save_times, as_step, default_step, starts_gently
-from jaxparticles.solver import turbulence
+from jaxparticles.scheme.timing import Timing, as_save_times, default_step, starts_gently
 from jaxparticles.solver.fitted import FittedHistory, cast
+from jaxparticles.solver.options import Options
+from jaxparticles.solver.previews import Shapes, fingerprint_of, shapes_of_run
+from jaxparticles.solver.recording import Recording
 from jaxparticles.solver.saves import Schedule, make_schedule, widest_chunk
-from jaxparticles.walls import Wall, Walls, as_walls, can_bounce, overlaps
+from jaxparticles.walls import as_walls
 
 DEFAULT_TOLERANCE = {"float64": 1e-5, "float32": 1e-4}
-_TIGHTEST_TOLERANCE = {"float64": 1e-12, "float32": 1e-7}
+TIGHTEST_TOLERANCE = {"float64": 1e-12, "float32": 1e-7}
 
 
 class Clocks(NamedTuple):
@@ -60,10 +53,42 @@ class Plan:
 
     problem: Problem
     particles: Particles
+    properties: dict[str, Numbers]  # at the release, with the particle axis last
     timing: Timing
     clocks: Clocks
     tolerance: float
+    order: int
     history: FittedHistory
+    recording: Recording
+
+    @property
+    def example(self) -> Particle:
+        return example_particle(self.problem.fluid, self.dtype, shapes_of(self.properties))
+
+    @property
+    def functions(self) -> dict[str, Frozen]:
+        """Every function of a particle that the user gave, under a name for messages."""
+        found: dict = {f"force {i}": force for i, force in enumerate(self.problem.model.forces)}
+        found |= {f"record '{name}'": f for name, f in self.recording.functions.items()}
+        for part in self.problem.parts:
+            found |= part.functions
+        return found
+
+    def problem_with(self, flow: Flow, model: Model) -> Problem:
+        """The problem for this flow and prepared model, with users' code as it behaves now."""
+        flow, model = as_arguments((flow, model.in_loop()), self.dtype)
+        if model.forces:
+            forces = frozen_forces(self.example, model.forces)
+            model = eqx.tree_at(lambda model: model.forces, model, forces)
+        problem = self.problem._replace(
+            flow=flow._frozen(self.dtype), model=model, fingerprint=None
+        )
+        return problem._replace(fingerprint=fingerprint_of(problem, self.initial(np.arange(1))))
+
+    @cached_property
+    def shapes(self) -> Shapes:
+        first = np.arange(1)
+        return shapes_of_run(self.problem, self.initial(first), self.schedule(first))
 
     @property
     def saves(self) -> np.ndarray:
@@ -79,14 +104,14 @@ class Plan:
 
     @cached_property
     def _width(self) -> int:
-        return widest_chunk(self.timing, self.saves, self.clocks.release, bool(self.problem.walls))
+        return widest_chunk(self.timing, self.saves, self.clocks.release, self.problem.halts)
 
     def schedule(self, members: np.ndarray) -> Schedule:
         saves, release = _take((self.saves, self.clocks.release), members)
         if not self.shares_schedule:
             release = np.broadcast_to(release, members.shape)
-        walls = bool(self.problem.walls)
-        return make_schedule(self.timing, saves, release, self._width, self.dtype, walls)
+        halts = self.problem.halts
+        return make_schedule(self.timing, saves, release, self._width, self.dtype, halts)
 
     def initial(
         self, members: np.ndarray | None = None, particles: Particles | None = None
@@ -96,15 +121,15 @@ class Plan:
         values = [v.reshape(-1) for v in (given.radius, given.density)]
         values += [v.reshape(-1, 3).T for v in (given.position, given.slip, given.slip_spin)]
         velocity = None if given.velocity is None else given.velocity.reshape(-1, 3).T
-        own = values, velocity, self.clocks.release, self.clocks.delay
-        values, velocity, release, delay = own if members is None else _take(own, members)
+        every = values, velocity, self.clocks.release, self.clocks.delay, self.properties
+        values, velocity, release, delay, held = every if members is None else _take(every, members)
         radius, density, position, slip, spin = (v.astype(self.dtype) for v in values)
         delay = cast(delay, self.dtype)
         velocity = None if velocity is None else velocity.astype(self.dtype)
         number = (np.arange(self.clocks.particles) if members is None else members).astype(np.int32)
         last = self.timing.last_step(release).astype(np.int32)
         return InitialConditions(
-            radius, density, position, slip, spin, number, last, delay, velocity
+            radius, density, position, slip, spin, number, last, delay, velocity, held
         )
 
 
@@ -117,13 +142,13 @@ def require_kinds(flow: object, fluid: object, particles: object) -> None:
     for name, value, kind, example in (
         ("flow", flow, Flow, "a flow such as flows.shear() or AnalyticFlow(velocity)"),
         ("fluid", fluid, Fluid, "a Fluid"),
-        ("particles", particles, Particles, "Spheres or Bubbles"),
+        ("particles", particles, Particles, "Spheres, Bubbles or Tracers"),
     ):
         if not isinstance(value, kind):
             raise InputError(f"{name} must be {example}, not {type(value).__name__}.")
 
 
-def _precision(particles: Particles) -> np.dtype:
+def precision_of(particles: Particles) -> np.dtype:
     dtype = jax.dtypes.canonicalize_dtype(particles.position.dtype)
     return np.dtype(np.float64 if dtype == np.float64 else np.float32)
 
@@ -131,7 +156,7 @@ def _precision(particles: Particles) -> np.dtype:
 def _as_tolerance(tolerance: float | None, dtype: np.dtype) -> float:
     if tolerance is None:
         return DEFAULT_TOLERANCE[dtype.name]
-    value, least = known_value(as_scalar("tolerance", tolerance)), _TIGHTEST_TOLERANCE[dtype.name]
+    value, least = known_value(as_scalar("tolerance", tolerance)), TIGHTEST_TOLERANCE[dtype.name]
     if value is None or not least <= value <= 0.1:
         raise InputError(f"In {dtype}, tolerance must be from {least:g} to 0.1, not {tolerance}.")
     return float(value)
@@ -168,36 +193,27 @@ def nearly_massless(model: Model, particles: Particles, fluid: Fluid) -> bool:
     return ratio is None or bool(ratio.min() < 0.1)
 
 
-@at_full_precision
-def _check_walls(
-    walls: Walls, model: Model, flow: Flow, particles: Particles, dtype: np.dtype
-) -> None:
-    if can_bounce(walls) and model.wake_quadrature(flow):
-        raise InputError(
-            f"In this flow '{model.name}' follows the wake along a smooth path, so particles "
-            "cannot bounce. Leave the restitution out, or use a model such as 'maxey-riley'."
-        )
-    if not walls:
-        return
-    position = jnp.asarray(particles.position, dtype).reshape(-1, 3).T
-    inside = known_value(overlaps(walls, position, jnp.asarray(particles.radius, dtype)))
-    if inside is not None and inside.any():
-        particle, wall = np.argwhere(inside.T)[0]
-        raise InputError(
-            f"Particle {particle} is released inside wall {wall}, or where its distance is NaN "
-            f"({inside.any(axis=0).sum():,} in all). A centre must be at least one radius from "
-            "each wall, on the side to which the normal points."
-        )
-
-
-def as_arguments(tree: PyTree, dtype: np.dtype) -> PyTree:
-    """Python floats become arrays, so that new values need no new compilation."""
-
-    def one(leaf: Numbers) -> Numbers:
-        wide = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype == np.float64
-        return np.asarray(leaf, dtype) if wide or isinstance(leaf, float) else leaf
-
-    return jax.tree.map(one, tree)
+def _timing(
+    flow: Flow,
+    fluid: Fluid,
+    particles: Particles,
+    model: Model,
+    parts: tuple[Part, ...],
+    options: Options,
+    span: tuple[float, float],
+    first_step: float,
+) -> Timing:
+    (start, end), step = span, options.dt
+    for part in parts:
+        step = part.step(flow, fluid, particles, model, end - start, step)
+    step = step or default_step(options.like or flow, particles, start, end, model)
+    if any(part.needs_short_start for part in parts) or not starts_gently(model, flow, particles):
+        first_step = 0
+    timing = Timing.dividing(start, end, step, first_step)
+    if any(part.couples for part in parts):
+        # Such a run is of low order, and would show the difference between two grids.
+        return replace(timing, grid=TimeGrid.for_any_length())
+    return timing
 
 
 def make_plan(
@@ -205,59 +221,61 @@ def make_plan(
     fluid: Fluid,
     particles: Particles,
     times: ArrayLike,
+    options: Options,
     *,
-    model: str | Model,
-    dt: float | None = None,
-    tolerance: float | None = None,
-    order: int = 4,
-    like: Flow | None = None,
-    walls: Wall | Sequence[Wall] | None = None,
     timing: Timing | None = None,
     clocks: Clocks | None = None,
+    may_slip: bool = False,
 ) -> Plan:
-    """Check a run and prepare its coefficients.
+    """Check a run and prepare its coefficients. Any `accuracy` must have been settled.
 
     `timing` continues an earlier run's grid. `clocks` replaces the releases and the saves, and
-    `times` then gives only the start and the end.
+    `times` then gives only the start and the end. With `may_slip`, the plan also serves particles
+    that have another initial slip.
     """
     require_kinds(flow, fluid, particles)
-    if not isinstance(order, Integral) or order not in (4, 5):
-        raise InputError(f"order must be 4 or 5, not {order!r:.60}.")
-    if like is not None and (not isinstance(like, AnyLinearFlow) or is_traced(like)):
-        raise InputError("like must be a concrete linear flow, made outside jit.")
-    times, dtype = as_save_times(times), _precision(particles)
-    start, end = float(times[0]), float(times[-1])
-    tolerance, clocks = _as_tolerance(tolerance, dtype), clocks or _clocks(particles, times)
-    step = None if dt is None else as_step(dt)
-    model = as_model(model).prepared(flow, isinstance(particles, Bubbles))
-    walls = as_walls(walls)
-    _check_walls(walls, model, flow, particles, dtype)
-    if isinstance(flow, NavierStokes):
-        flow = turbulence.prepared(flow, particles, walls, start)
+    times, dtype = as_save_times(times), precision_of(particles)
+    span = start, end = float(times[0]), float(times[-1])
+    tolerance = _as_tolerance(options.tolerance, dtype)
+    model = model_for(options.model, flow, particles)
+    properties, starts = as_properties(options.properties, fluid, particles.count, dtype)
+    clocks = clocks or _clocks(particles, times)
+    parts = choose_parts(flow, particles, model, as_walls(options.walls), properties, start, dtype)
+    if any(part.shared_points for part in parts):  # All are released together.
         clocks = clocks._replace(release=clocks.release[:1], delay=None)
-        step = turbulence.choose_step(flow, fluid, particles, model, end - start, step)
+    example = example_particle(fluid, dtype, shapes_of(starts))
+    recording = Recording.of(options.record, example, model.forces)
+
     first_save = _first_save(clocks.saves, clocks.release)
     if timing is None:
-        step = step or default_step(flow if like is None else like, particles, start, end, model)
         # The first step errs by at most its share of the time to the first save.
-        loose = tolerance > DEFAULT_TOLERANCE[dtype.name]
-        brief = loose and not walls and starts_gently(model, flow, particles)
-        timing = Timing.dividing(start, end, step, tolerance * first_save if brief else 0)
+        loose = tolerance > DEFAULT_TOLERANCE[dtype.name] and not may_slip
+        first_step = tolerance * first_save * loose
+        timing = _timing(flow, fluid, particles, model, parts, options, span, first_step)
     else:
         timing = Timing(start, end, timing.dt, timing.grid)
-
     grid, massless = timing.grid, nearly_massless(model, particles, fluid)
-    history = FittedHistory.of(model, flow, timing, first_save, tolerance, like, massless)
-    multistep = jax.tree.map(padded, grid.multistep if order == 4 else grid.fifth_order)
+    history = FittedHistory.of(model, flow, timing, first_save, tolerance, options.like, massless)
+    multistep = jax.tree.map(padded, grid.multistep if options.order == 4 else grid.fifth_order)
     multistep = multistep._replace(time=grid.time(np.arange(MOST_ROWS)))
-    flow, origin = restarted(flow, clocks.start) if dtype == np.float32 else (flow, clocks.start)
-    if model.forces and origin != clocks.start:
-        later = tuple(Later(force, clocks.start - origin) for force in model.forces)
-        model = replace(model, forces=later)
-    fluid, multistep, step, origin = cast((fluid, multistep, timing.dt, origin), dtype)
-    flow, in_loop = as_arguments((flow, model.in_loop()), dtype)
-    problem = Problem(flow, fluid, multistep, step, origin, in_loop, *history.tables(dtype))
-    if walls:
-        duration = cast(end - start, dtype)
-        problem = problem._replace(walls=as_arguments(walls, dtype), duration=duration)
-    return Plan(problem, particles, timing, clocks, tolerance, history)
+
+    flow, origin = flow._restarted(clocks.start) if dtype == np.float32 else (flow, clocks.start)
+    offset = None if origin == clocks.start else clocks.start - origin
+    duration = end - start if any(part.halts_as is not None for part in parts) else None
+    *constants, offset, duration = cast(
+        (fluid, multistep, timing.dt, origin, offset, duration), dtype
+    )
+    tables, wanted = history.tables(dtype), recording.wanted
+    problem = Problem(flow, *constants, model, *tables, parts, wanted, offset, duration)  # type: ignore[call-arg,arg-type]
+    plan = Plan(
+        problem,
+        particles,
+        starts,
+        timing,
+        clocks,
+        tolerance,
+        int(options.order),
+        history,
+        recording,
+    )
+    return replace(plan, problem=plan.problem_with(flow, model))

@@ -10,18 +10,19 @@ import numpy as np
 
 from jaxparticles.errors import AccuracyWarning, InputError, RangeWarning, StoppedWarning
 from jaxparticles.flows.linear import TRACE_TOLERANCE, LinearFlow
+from jaxparticles.flows.turbulence.carrier import Carrier
 from jaxparticles.forces.base import Extremes
 from jaxparticles.matter import Fluid, Spheres
-from jaxparticles.numerics.arrays import Numbers, is_transforming, known_value, namespace
+from jaxparticles.numerics.arrays import Numbers, known_value, namespace
+from jaxparticles.scheme.outputs import MOTION
 from jaxparticles.scheme.state import InitialConditions
-from jaxparticles.solver import rounding, turbulence
+from jaxparticles.solver import rounding
 from jaxparticles.solver.loop import Outcome
 from jaxparticles.solver.plan import Plan
-from jaxparticles.solver.result import VECTORS, WAKE, Result, result_of
+from jaxparticles.solver.result import WAKE, Result, result_of
 from jaxparticles.solver.unit_hints import with_unit_hints
 from jaxparticles.status import Status
 from jaxparticles.wake.extent import Extent
-from jaxparticles.walls import can_bounce, overlaps
 
 _UNRESOLVED_STEPS = 0.05
 _UNUSABLE_HISTORY = 1e-2
@@ -39,20 +40,17 @@ _REASONS = {
 def _invalid(plan: Plan, initial: InitialConditions) -> Numbers:
     """Input that would have been refused, had it been readable."""
     fluid, flow = plan.problem.fluid, plan.problem.flow
-    valid = (
-        (initial.radius > 0) & (initial.density >= 0) & (fluid.density > 0) & (fluid.viscosity > 0)
-    )
-    if isinstance(flow, LinearFlow):
-        valid &= abs(flow.gradient.trace()) <= TRACE_TOLERANCE * abs(flow.gradient).max()
-    if (walls := plan.problem.walls) and is_transforming():  # a plain call has checked these
-        inside = overlaps(walls, initial.position, initial.radius).any(axis=0)
-        for wall in walls:
-            if wall.restitution is not None:
-                inside |= ~((wall.restitution >= 0) & (wall.restitution <= 1))
-            if wall.normal is not None:
-                inside |= ~wall.normal.any()
-        valid = valid & ~inside
-    return ~valid
+    valid = (initial.density >= 0) & (fluid.density > 0) & (fluid.viscosity > 0)
+    valid = valid & ((initial.radius > 0) | (not plan.particles._has_size))
+    for term in flow._terms():
+        if isinstance(term, LinearFlow):
+            valid = valid & (
+                abs(term.gradient.trace()) <= TRACE_TOLERANCE * abs(term.gradient).max()
+            )
+    invalid = ~valid
+    for part in plan.problem.parts:
+        invalid = invalid | part.invalid(initial)
+    return invalid
 
 
 def _inaccurate(plan: Plan) -> Numbers:
@@ -79,29 +77,49 @@ def blank_doubtful(frames: Numbers, status: Numbers) -> Numbers:
     return jnp.where(doubtful.reshape(-1, *[1] * (frames.ndim - 1)), jnp.nan, frames)
 
 
+def carrier_of(plan: Plan, outcome: Outcome) -> Carrier | None:
+    if outcome.shared is None:
+        return None
+    shared = jax.tree.map(lambda copies: copies[0], outcome.shared)
+    saved = shared.saves.layout.split(shared.saves.frames[..., 0])
+    (part,) = (part for part in plan.problem.parts if part.shared_points)
+    return part.carrier(plan.problem, plan.timing, shared.last, saved)
+
+
+def flow_concerns(plan: Plan, carrier: Carrier | None) -> list[Warning]:
+    """What the run has shown about a flow that has a state."""
+    parts = () if carrier is None else plan.problem.parts
+    return [c for part in parts for c in part.concerns(plan.problem, plan.timing, carrier)]
+
+
 def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Result:
     """The result of an outcome whose particle axis is first."""
     xp = namespace(outcome.frames)
     status, frames = outcome.status, outcome.frames
-    ended = (status == Status.OK.value) | (status == Status.DEPOSITED.value)
-    unresolved = ended & (outcome.step_error > _UNRESOLVED_STEPS)
+    halts = [part.halts_as for part in plan.problem.parts if part.halts_as is not None]
+    ended = xp.isin(status, np.array([Status.OK, *halts]))
+    unresolved = ended & (outcome.lasting_error > _UNRESOLVED_STEPS)
     status = xp.where(unresolved, Status.UNRESOLVED.value, status)
     status = xp.where(_inaccurate(plan), Status.HISTORY_INACCURATE.value, status)
     status = xp.where(_invalid(plan, initial), Status.INVALID_INPUT.value, status).astype(np.int32)
     stop_time, stop_position = outcome.stop_time, outcome.stop_position
     if known_value(status) is None:
         frames = blank_doubtful(frames, status)
-        if plan.problem.walls:
+        if plan.problem.halts:
             stop_time, stop_position = (
                 blank_doubtful(v, status) for v in (stop_time, stop_position)
             )
     wide = xp is np and rounding.is_coarse(plan, plan.clocks.start)
     start = np.asarray(plan.clocks.start, float if wide else plan.dtype)
-    record = outcome.carrier
+    time, outputs = (
+        plan.saves[:, 0] if plan.saves.shape[1] == 1 else plan.saves.T,
+        outcome.layout.split(frames),
+    )
     return result_of(
-        None if record is None else turbulence.carrier_of(plan.problem, plan.timing, record),
-        time=plan.saves[:, 0] if plan.saves.shape[1] == 1 else plan.saves.T,
-        **{name: frames[..., 3 * i : 3 * i + 3] for i, name in enumerate(VECTORS)},
+        carrier_of(plan, outcome),
+        plan.recording.recorded(outputs, np.atleast_2d(time), initial, plan.problem.fluid),
+        time=time,
+        **{name: outputs[name] for name in MOTION},
         status=status,
         stop_time=start + stop_time,
         stop_position=stop_position,
@@ -112,14 +130,18 @@ def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Res
         step_error=outcome.step_error,
         history_error=plan.history.error,
         dt=np.float64(plan.timing.dt),
-        **dict(zip(WAKE, outcome.wake or (), strict=False)),
+        order=np.int32(plan.order),
+        tolerance=np.float64(plan.tolerance),
+        **outcome.checks,
     )
 
 
 def check_history(plan: Plan) -> None:
     """Before the run: refuse a useless history, and warn of one that misses or of a bad clock."""
     rounding.check_clock(plan)
-    turbulence.warn_before(plan.problem, plan.particles)
+    for part in plan.problem.parts:
+        for doubt in part.doubts(plan.problem, plan.particles):
+            warnings.warn(doubt, stacklevel=3)
     for fit in plan.history.fits.values():
         error, kernel_error = known_value(fit.error), known_value(fit.kernel_error)
         if error is not None and not error <= plan.tolerance:
@@ -167,7 +189,7 @@ class Tally:
     def including(self, plan: Plan, result: Result) -> "Tally":
         """The tally with the particles of `result` added."""
         arrays = result.status, result.epsilon, result.reynolds, result.radius, result.step_error
-        wake = [vars(result)[name] for name in WAKE if plan.problem.wake]
+        wake = [vars(result)[name] for name in WAKE if name in vars(result)]
         status, *values = jax.tree.map(known_value, (*arrays, *wake))
         # A particle on its way to infinity says nothing about the theory's range.
         epsilon, reynolds, radius, step_error, *wake = (
@@ -178,7 +200,7 @@ class Tally:
             "epsilon": epsilon,
             "reynolds": reynolds,
             "ratio": reynolds[sheared] / epsilon[sheared],
-            "rate": (epsilon / radius) ** 2 * fluid.viscosity / fluid.density,
+            "rate": (epsilon[sheared] / radius[sheared]) ** 2 * fluid.viscosity / fluid.density,
             "radius": radius,
             "step_error": step_error,
             "rounding_error": [rounding.rounding_error(plan, result)],
@@ -207,7 +229,8 @@ class Tally:
         concerns = [*map(RangeWarning, problems), *rounding.concerns(plan, self.rounding_error)]
         total = self.statuses.total()
         if self.step_error > max(rounding.DOUBTFUL_ERROR, self.rounding_error):
-            gain = "about a third" if can_bounce(plan.problem.walls) else "a sixteenth"
+            is_rough = any(part.kicks or part.couples for part in plan.problem.parts)
+            gain = "about a third" if is_rough else "a sixteenth"
             concerns.append(
                 AccuracyWarning(
                     f"The step dt = {plan.timing.dt:.3g} is too long for this motion: its "
@@ -229,6 +252,6 @@ class Tally:
 def warn_about(plan: Plan, result: Result) -> None:
     if known_value(result.status) is None:
         return
-    of_flow = turbulence.concerns(plan.problem, plan.timing, result.carrier)
+    of_flow = flow_concerns(plan, result.carrier)
     for concern in of_flow + Tally().including(plan, result).concerns(plan):
         warnings.warn(concern, stacklevel=3)

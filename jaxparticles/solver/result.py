@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxparticles.errors import InputError
-from jaxparticles.flows.turbulence.flow import NavierStokes
+from jaxparticles.flows.turbulence.carrier import Carrier
 from jaxparticles.numerics.arrays import Numbers, known_value, namespace
 from jaxparticles.status import Status
 from jaxparticles.version import __version__
@@ -15,7 +15,6 @@ from jaxparticles.version import __version__
 if TYPE_CHECKING:
     import xarray
 
-VECTORS = ("position", "velocity", "slip", "spin")
 FORMAT_VERSION = 2
 
 # Each vector's components in a dataset, with their units.
@@ -40,54 +39,11 @@ WAKE = {
     "wake_growth": ("growth of the wake's response that was not followed", "1"),
 }
 STOP_POSITION = ("stop_x", "stop_y", "stop_z")
-CARRIER_CONSTANTS = {
-    "length": ("side of the cube", "m"),
-    "power": ("power of the forcing per unit mass", "m2 s-3"),
-    "parcel": ("real particles for each one that pushes on it", "1"),
-}
-_CUBE = ("cube_x", "cube_y", "cube_z")
 
 
 def coordinates_of(name: str) -> str:
     """The CF attribute `coordinates` of a variable with a value for each particle and save."""
     return "time" if name in COMPONENTS["position"][0] else "time x y z"
-
-
-class Carrier(eqx.Module):
-    """What a `NavierStokes` flow did during a run.
-
-    Attributes:
-        energy: The kinetic energy per unit mass at each save, in m²/s², the mean flow's included.
-        dissipation: The dissipation per unit mass at each save, in m²/s³.
-        mean_velocity: The mean over the cube at each save, in m/s, as (time, 3).
-        flow: The state at the end, from which another run can go on.
-    """
-
-    energy: Numbers
-    dissipation: Numbers
-    mean_velocity: Numbers
-    flow: NavierStokes
-
-    def _variables(self) -> dict[str, tuple]:
-        """For a dataset: each variable's dimensions, values and attributes."""
-        found: dict[str, tuple] = {
-            "energy": (("obs",), self.energy, "kinetic energy per unit mass", "m2 s-2"),
-            "dissipation": (("obs",), self.dissipation, "dissipation per unit mass", "m2 s-3"),
-        }
-        for i, axis in enumerate("xyz"):
-            mean, last = self.mean_velocity[:, i], self.flow.velocity[..., i]
-            found[f"mean_velocity_{axis}"] = ("obs",), mean, f"mean velocity along {axis}", "m s-1"
-            found[f"velocity_{axis}"] = _CUBE, last, f"last velocity along {axis}", "m s-1"
-        for name, (long_name, units) in CARRIER_CONSTANTS.items():
-            found[name] = (), vars(self.flow)[name], long_name, units
-        return {
-            f"carrier_{name}": (
-                dims,
-                np.asarray(values),
-                {"long_name": f"flow: {text}", "units": u},
-            )
-            for name, (dims, values, text, u) in found.items()
-        }
 
 
 class Result(eqx.Module):
@@ -113,6 +69,8 @@ class Result(eqx.Module):
             nothing of a jet or a pulse that lies wholly between two steps.
         history_error: The error of the fitted history kernel, relative to its size; one number.
         dt: The largest time step that was taken, in s; one number.
+        order: The order of the steps; one number.
+        tolerance: The error that was allowed in the history kernel; one number.
 
     Example:
         >>> water = jp.Fluid(density=1000.0, viscosity=1e-3, gravity=(0, 0, -9.81))
@@ -137,6 +95,8 @@ class Result(eqx.Module):
     history_error: Numbers
     dt: Numbers
     stop_position: Float[Array, "particle 3"] | None = eqx.field(default=None, kw_only=True)
+    order: Numbers = eqx.field(default=np.nan, kw_only=True)
+    tolerance: Numbers = eqx.field(default=np.nan, kw_only=True)
 
     @property
     def ratio(self) -> Float[Array, " particle"]:
@@ -149,6 +109,11 @@ class Result(eqx.Module):
     def carrier(self) -> Carrier | None:
         """What a `NavierStokes` flow did during the run; None for any other flow."""
         return None
+
+    @property
+    def recorded(self) -> dict[str, Numbers]:
+        """The arrays of `record` and `properties`, by name, each as (particle, time, ...)."""
+        return {}
 
     def to_xarray(self) -> "xarray.Dataset":
         """A CF trajectory dataset, labelled in SI units."""
@@ -221,24 +186,31 @@ class WakeResult(Result):
     wake_growth: Float[Array, " particle"]
 
 
-class SolvedResult(Result):
-    """The `Result` of a run in a `NavierStokes` flow."""
+class ExtendedResult(Result):
+    """The `Result` of a run that records more than the motion, or that solves its flow."""
 
-    _carrier: Carrier
+    _carrier: Carrier | None
+    _recorded: dict[str, Numbers]
 
     @property
-    def carrier(self) -> Carrier:
-        """What the flow did during the run."""
+    def carrier(self) -> Carrier | None:
+        """What a `NavierStokes` flow did during the run; None for any other flow."""
         return self._carrier
 
+    @property
+    def recorded(self) -> dict[str, Numbers]:
+        """The arrays of `record` and `properties`, by name, each as (particle, time, ...)."""
+        return dict(self._recorded)
 
-class SolvedWakeResult(SolvedResult, WakeResult):
-    """The `Result` of a model that follows the wake in a `NavierStokes` flow."""
+
+class ExtendedWakeResult(ExtendedResult, WakeResult):
+    """The same, for a model that follows the wake."""
 
 
-def result_of(carrier: Carrier | None, **fields: Numbers) -> Result:
+def result_of(carrier: Carrier | None, recorded: dict[str, Numbers], **fields: Numbers) -> Result:
     """A result with just the fields that its run has, since programs go through all of them."""
     wake = WAKE.keys() <= fields.keys()
-    if carrier is None:
+    if carrier is None and not recorded:
         return (WakeResult if wake else Result)(**fields)
-    return (SolvedWakeResult if wake else SolvedResult)(**fields, _carrier=carrier)
+    kind = ExtendedWakeResult if wake else ExtendedResult
+    return kind(**fields, _carrier=carrier, _recorded=recorded)

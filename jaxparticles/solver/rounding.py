@@ -4,24 +4,22 @@ A number is rounded in proportion to its size. So a flow is sampled at the wrong
 t = 0, and at the wrong place far from the origin.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from jaxparticles.errors import AccuracyWarning
-from jaxparticles.flows.base import Flow, FlowSample
-from jaxparticles.flows.restart import DECAYING
-from jaxparticles.flows.series import during
-from jaxparticles.forces.custom import custom_force
-from jaxparticles.forces.local import Body, Local
+from jaxparticles.flows.base import Flow
+from jaxparticles.forces.custom import reads
 from jaxparticles.numerics.arrays import Numbers, known_value
+from jaxparticles.numerics.functions import frozen, has_users_code, jit_afresh
 from jaxparticles.numerics.products import apply
+from jaxparticles.scheme.state import Tile
 from jaxparticles.solver.plan import Plan
 from jaxparticles.solver.result import Result
 
@@ -47,38 +45,41 @@ def is_coarse(plan: Plan, start: float) -> bool:
 
 def _reads_time(function: Callable[[Array], PyTree], dtype: np.dtype) -> bool:
     """Whether the time enters the function's formula. Samples could miss a pulse or a switch."""
-    jaxpr = jax.make_jaxpr(function)(np.zeros(1, dtype)).jaxpr
-    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-1]
+    return frozen(function, np.zeros(1, dtype)).reads(True)
+
+
+def _force_reads_time(plan: Plan) -> bool:
+    problem, example = plan.problem, plan.example
+    if any(reads(function, example, "time") for function in plan.functions.values()):
+        return True
+
+    def loads(time: Array) -> PyTree:
+        tile = Tile.of(problem, plan.initial(np.arange(1)))
+        at = tile.in_still_fluid(*[jnp.zeros((3, 1), plan.dtype)] * 2)._replace(time=time)
+        return [
+            (*load[:3], dict(load.terms))
+            for load in (problem.model.force(at), problem.model.moment(at))
+        ]
+
+    return has_users_code(problem.model) and _reads_time(loads, plan.dtype)
 
 
 def _clock_problem(plan: Plan) -> str | None:
     """The warning for a flow or a force that reads a clock too coarse for it."""
-    problem, dtype = plan.problem, plan.dtype
-    flow, zero = problem.flow, np.zeros((3, 1), dtype)
-
-    def velocity(time: Array) -> Array:
-        return during(flow, start, start)(jnp.zeros(3, dtype), time[0])
-
-    def forces(time: Array) -> list[Array]:
-        one, number = jnp.ones(1, dtype), jnp.zeros(1, np.int32)
-        body, still = Body.immersed(problem.fluid, one, one, number), jnp.asarray(zero)
-        sample = FlowSample(still, jnp.stack([still] * 3), still)
-        at = Local(body, problem.fluid, time, still, still, still, sample)
-        return [custom_force(force, at) for force in problem.model.forces]
-
-    start = float(problem.start)
-    if (
-        is_coarse(plan, start)
-        and type(flow) not in DECAYING
-        and _reads_time(velocity, dtype)
+    dtype, reader = plan.dtype, None
+    for flow, start in plan.problem.flow._clocks(float(plan.problem.start)):
         # A step far shorter than the flow needs does not make the clock matter more.
-        and _tick(plan, start) > DOUBTFUL_ERROR * (flow.time_scale() or 0)
-    ):
-        reader = "flow"
-    elif is_coarse(plan, start := plan.clocks.start) and _reads_time(forces, dtype):
+        if is_coarse(plan, start) and _tick(plan, start) > DOUBTFUL_ERROR * (
+            flow.time_scale() or 0
+        ):
+            held = flow._during(start, start)
+            if _reads_time(lambda time, held=held: held(jnp.zeros(3, dtype), time[0]), dtype):  # type: ignore[misc]
+                reader = "flow"
+                break
+    if reader is None:
+        if not (is_coarse(plan, start := plan.clocks.start) and _force_reads_time(plan)):
+            return None
         reader = "force"
-    else:
-        return None
     return (
         f"In this run {dtype} rounds the time to multiples of {_tick(plan, start):.2g}, beside a "
         f"step of {plan.timing.dt:.2g}, so the {reader} is evaluated at the wrong times. Count "
@@ -96,7 +97,7 @@ def check_clock(plan: Plan) -> None:
         warnings.warn(problem, AccuracyWarning, stacklevel=4)
 
 
-@eqx.filter_jit
+@jit_afresh
 def _velocity_noise(flow: Flow, position: Array, time: Array, tick: Numbers) -> Array:
     """How far the rounding of the position and the time can change the flow's velocity."""
     velocity, gradient, acceleration = flow.sample_particles(position, time)
@@ -133,15 +134,17 @@ def rounding_error(plan: Plan, result: Result) -> float:
 
     # The flow is sampled again only if a rough bound leaves room for doubt.
     fluid, start = jax.tree.map(known_value, plan.problem.fluid), float(plan.problem.start)
-    rate = _largest((epsilon / radius) ** 2) * fluid.viscosity / fluid.density
-    if rate * gap.max() < DOUBTFUL_ERROR * fastest and not rough.any():
+    rate = math.inf  # Tracers do not show it.
+    if plan.particles._has_size:
+        rate = _largest((epsilon / radius) ** 2) * fluid.viscosity / fluid.density
+    if rate * float(gap.max()) < DOUBTFUL_ERROR * fastest and not rough.any():
         return error
     noise, tick = np.zeros(len(position)), np.asarray(_tick(plan, start), plan.dtype)
     # From a save to the flow's clock. This differs by particle only for the tracks of a fit.
     offset = start - plan.clocks.release + (0 if plan.clocks.delay is None else plan.clocks.delay)
     for save in saves:
         time = plan.saves[save] + (offset if len(offset) == len(position) else offset[:1])
-        flow = during(plan.problem.flow, time.min(), time.max())
+        flow = plan.problem.flow._during(time.min(), time.max())
         found = _velocity_noise(flow, position[:, save].T, time.astype(tick.dtype), tick)
         noise = np.fmax(noise, np.asarray(known_value(jax.lax.stop_gradient(found))))
     explained = rough & (step_error * speed.max(axis=1) <= _AMPLIFICATION * noise)

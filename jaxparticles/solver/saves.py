@@ -1,7 +1,7 @@
 """When to save, and how each save is interpolated from the five nodes that end at it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.time_grid import CHUNK, ORDER
+from jaxparticles.scheme.outputs import Layout
 from jaxparticles.scheme.timing import Timing
 
 NEVER = 2**31 - 1
@@ -24,21 +25,13 @@ class Schedule(eqx.Module):
     node: Numbers  # (save, q): the last node of its stencil, or NEVER
     weights: Numbers  # (save, 5, q)
     width: int = eqx.field(static=True)  # no chunk writes more saves
-    lag: Numbers = None  # (save, q): from the save to its node, in steps of dt; only among walls
-
-
-class Saves(NamedTuple):
-    """The saves that a chunk is about to write."""
-
-    values: Float[Array, "save 12 n"]
-    valid: Bool[Array, "save n"]
-    node: Int[Array, "save q"]
-    weights: Float[Array, "save 5 q"]
-    lag: Float[Array, "save q"]
+    lag: Numbers = (
+        None  # (save, q): from the save to its node, in steps of dt; if particles can halt
+    )
 
 
 def _nodes(
-    timing: Timing, times: np.ndarray, release: np.ndarray, walls: bool
+    timing: Timing, times: np.ndarray, release: np.ndarray, halts: bool
 ) -> tuple[np.ndarray, ...]:
     elapsed = (times - release) / timing.dt
     # A release that differs from a save time by rounding alone is at that time.
@@ -48,17 +41,17 @@ def _nodes(
     # A save just past a particle's last node is extrapolated: the flow may end with the run.
     node = np.minimum(timing.grid.first_step_reaching(elapsed), timing.last_step(release))
     node = np.where(node > 0, np.maximum(node, ORDER), 0)
-    # Such a save must wait for the next step's move, which may meet a wall.
-    waits = walls and (elapsed > timing.grid.time(node)) & (node == timing.last_step(release))
+    # Such a save must wait for the next step's move, which may halt the particle.
+    waits = halts and (elapsed > timing.grid.time(node)) & (node == timing.last_step(release))
     step = np.minimum(node + waits, timing.steps)
     chunk = np.where(np.isnan(times), NEVER, np.maximum(step - 1, 0) // CHUNK)
     return elapsed, np.where(present, node, NEVER), np.where(present | np.isnan(times), chunk, -1)
 
 
-def widest_chunk(timing: Timing, times: np.ndarray, release: np.ndarray, walls: bool) -> int:
+def widest_chunk(timing: Timing, times: np.ndarray, release: np.ndarray, halts: bool) -> int:
     """A bound on the saves that one chunk writes for one particle: a power of two."""
     if times.shape[1] == 1 and len(release) == 1:
-        chunk = _nodes(timing, times, release, walls)[2]
+        chunk = _nodes(timing, times, release, halts)[2]
         most = np.bincount(chunk[(chunk >= 0) & (chunk < NEVER)], minlength=1).max()
     else:
         reach = (CHUNK + 1) * timing.dt
@@ -72,15 +65,15 @@ def widest_chunk(timing: Timing, times: np.ndarray, release: np.ndarray, walls: 
 
 
 def make_schedule(
-    timing: Timing, times: np.ndarray, release: np.ndarray, width: int, dtype: np.dtype, walls: bool
+    timing: Timing, times: np.ndarray, release: np.ndarray, width: int, dtype: np.dtype, halts: bool
 ) -> Schedule:
     """For `times` as (save, q), sorted and padded with NaN, and `release` as (q,)."""
-    elapsed, node, chunk = _nodes(timing, times, release, walls)
+    elapsed, node, chunk = _nodes(timing, times, release, halts)
     first = np.where(node == NEVER, 0, np.maximum(node - ORDER, 0))
     weights = timing.grid.interpolation(first, elapsed)
     weights[node == 0] = np.eye(STENCIL)[-1]
     weights = weights.swapaxes(1, 2).astype(dtype)
-    lag = (timing.grid.time(node) - elapsed).astype(dtype) if walls else None
+    lag = (timing.grid.time(node) - elapsed).astype(dtype) if halts else None
     return Schedule(chunk.astype(np.int32), node.astype(np.int32), weights, width, lag)
 
 
@@ -96,42 +89,73 @@ def pick(values: Array, rows: Array) -> Array:
     return jax.vmap(lambda own, at: jnp.take(own, at, axis=0, mode="clip"), -1, -1)(values, rows)
 
 
-def write_saves(
-    schedule: Schedule,
-    frames: Float[Array, "save 12 n"],
-    slot: Int[Array, " q"],
-    chunk: Int[Array, ""],
-    recent: Float[Array, "5 12 n"],
-    nodes: tuple[Float[Array, "32 3 n"], ...],
-    good_before: Int[Array, " n"],
-    amend: Callable[[Saves, Int[Array, "save q"]], Saves] | None = None,
-) -> tuple[Float[Array, "save 12 n"], Int[Array, " q"]]:
-    """Write a chunk's saves, from its nodes and the five before them. Returns the next slot too.
+class Stencil(NamedTuple):
+    """The saves that a chunk is about to write, with the five nodes of each."""
 
-    Writing the same saves twice does no harm, so a chunk may be repeated. `amend` corrects them
-    near walls, and is told where each stencil begins among the nodes.
-    """
-    slots = slot + jnp.arange(schedule.width, dtype=jnp.int32)[:, None]
-    due = (pick(schedule.chunk, slots) == chunk) & (slots < len(schedule.chunk))
-    node, weights = pick(schedule.node, slots), pick(schedule.weights, slots)
-    first = jnp.where(due, node - CHUNK * chunk, 0)
+    nodes: list[Float[Array, "save row n"]]
+    weights: Float[Array, "save 5 q"]
+    valid: Bool[Array, "save n"]
+    node: Int[Array, "save q"]  # the number of the last
+    lag: Float[Array, "save q"]
+    first: Int[Array, "save q"]  # the place of the first, counted from the five before the chunk
 
-    def node_at(place: Array) -> Array:
-        own = jnp.concatenate([pick(vector, place - STENCIL) for vector in nodes], axis=1)
-        return jnp.where((place < STENCIL)[:, None], pick(recent, place), own)
+    @property
+    def interpolated(self) -> Float[Array, "save row n"]:
+        return jnp.asarray(sum(self.weights[:, k, None] * v for k, v in enumerate(self.nodes)))
 
-    values = sum(weights[:, k, None] * node_at(first + k) for k in range(STENCIL))
-    valid = node < good_before
-    if amend is not None:
-        saves = Saves(jnp.asarray(values), valid, node, weights, pick(schedule.lag, slots))
-        values, valid, *_ = amend(saves, first)
-    values = jnp.where((due & valid)[:, None], values, pick(frames, slots))
 
-    def put(own: Array, slots: Array, new: Array) -> Array:
-        return own.at[slots].set(new, mode="drop", unique_indices=True, indices_are_sorted=True)
+class Saves(NamedTuple):
+    """The outputs of a run so far."""
 
-    if slots.shape[-1] == 1:
-        frames = put(frames, slots[:, 0], values)
-    else:
-        frames = jax.vmap(put, -1, -1)(frames, slots, values)
-    return frames, slot + due.sum(axis=0, dtype=jnp.int32)
+    layout: Layout
+    recent: Float[Array, "5 row n"]  # at the newest nodes, oldest first
+    frames: Float[Array, "save row n"]  # at the saves; NaN until written
+
+    @classmethod
+    def begin(cls, layout: Layout, rows: tuple[Array, ...], schedule: Schedule) -> Self:
+        recent = jnp.stack([jnp.concatenate(rows)] * STENCIL)
+        shape = len(schedule.node), *recent.shape[1:]
+        return cls(layout, recent, jnp.full_like(recent, jnp.nan, shape=shape))
+
+    def after(
+        self,
+        schedule: Schedule,
+        slot: Int[Array, " q"],
+        chunk: Int[Array, ""],
+        nodes: tuple[Float[Array, "32 row n"], ...],
+        valid_before: Int[Array, " n"],
+        completes: Bool[Array, " n"],
+        abrupt: Callable[[Stencil], tuple[Array, Array]] | None = None,
+    ) -> tuple[Self, Int[Array, " q"]]:
+        """With a chunk's saves, from its nodes and the five before. Returns the next slot too.
+
+        Writing the same saves twice does no harm, so a chunk may be repeated. `abrupt` gives the
+        values, and which are valid, where the motion may not be smooth.
+        """
+        slots = slot + jnp.arange(schedule.width, dtype=jnp.int32)[:, None]
+        is_due = (pick(schedule.chunk, slots) == chunk) & (slots < len(schedule.chunk))
+        node, weights = pick(schedule.node, slots), pick(schedule.weights, slots)
+        first = jnp.where(is_due, node - CHUNK * chunk, 0)
+
+        def node_at(place: Array) -> Array:
+            new = jnp.concatenate([pick(rows, place - STENCIL) for rows in nodes], axis=1)
+            return jnp.where((place < STENCIL)[:, None], pick(self.recent, place), new)
+
+        lag = None if abrupt is None else pick(schedule.lag, slots)
+        five = [node_at(first + k) for k in range(STENCIL)]
+        stencil = Stencil(five, weights, node < valid_before, node, lag, first)  # type: ignore[arg-type]
+        values, valid = (stencil.interpolated, stencil.valid) if abrupt is None else abrupt(stencil)
+        values = jnp.where((is_due & valid)[:, None], values, pick(self.frames, slots))
+
+        def put(frames: Array, slots: Array, new: Array) -> Array:
+            return frames.at[slots].set(
+                new, mode="drop", unique_indices=True, indices_are_sorted=True
+            )
+
+        if slots.shape[-1] == 1:
+            frames = put(self.frames, slots[:, 0], values)
+        else:
+            frames = jax.vmap(put, -1, -1)(self.frames, slots, values)
+        recent = jnp.concatenate([rows[-STENCIL:] for rows in nodes], axis=1)
+        recent = jnp.where(completes, recent, self.recent)
+        return type(self)(self.layout, recent, frames), slot + is_due.sum(axis=0, dtype=jnp.int32)

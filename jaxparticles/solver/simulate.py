@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
 from jaxparticles.flows.base import Flow
@@ -13,17 +15,18 @@ from jaxparticles.forces.base import Model
 from jaxparticles.matter import Fluid, Particles
 from jaxparticles.numerics.arrays import ArrayLike, at_full_precision, host_device, is_transforming
 from jaxparticles.solver import layout
+from jaxparticles.solver.accuracy import settled
 from jaxparticles.solver.batches import BatchedRun
 from jaxparticles.solver.compiled import input_mesh, run_compiled
+from jaxparticles.solver.options import DEFAULT_ORDER, Options, PropertiesGiven, Record
 from jaxparticles.solver.plan import Plan, make_plan
 from jaxparticles.solver.report import check_history, make_result, warn_about
 from jaxparticles.solver.result import Result
-from jaxparticles.solver.series import batched_run
-from jaxparticles.solver.sizing import output_bytes, require_memory
+from jaxparticles.solver.sizing import require_memory, result_bytes
 from jaxparticles.solver.windows import in_one_window
 from jaxparticles.walls import Wall
 
-_SHARED = ("time", "history_error", "dt", "_carrier")
+_SHARED = ("time", "history_error", "dt", "order", "tolerance", "_carrier")
 
 
 def simulate(
@@ -36,7 +39,10 @@ def simulate(
     walls: Sequence[Wall] | None = None,
     dt: float | None = None,
     tolerance: float | None = None,
-    order: int = 4,
+    order: int = DEFAULT_ORDER,
+    accuracy: float | None = None,
+    record: Record | None = None,
+    properties: PropertiesGiven | None = None,
     like: Flow | None = None,
     devices: Sequence[jax.Device] | None = None,
     tile: int | None = None,
@@ -50,7 +56,7 @@ def simulate(
     Args:
         flow: The undisturbed flow, such as `flows.shear()` or an `AnalyticFlow`.
         fluid: The fluid's density and viscosity, and gravity.
-        particles: `Spheres` or `Bubbles`.
+        particles: `Spheres`, `Bubbles` or `Tracers`.
         times: The increasing times, in s, at which the particles are saved.
         model: The name of a force model, such as "maxey-riley", or an object from
             `jaxparticles.models` for options and forces of your own.
@@ -63,6 +69,14 @@ def simulate(
             1e-5 in float64 and 1e-4 in float32. A looser one also shortens the run's start.
         order: The order of the steps, 4 or 5. In a smooth flow the fifth can reach a small error
             with half the steps, but it is stable only up to half as long a step.
+        accuracy: The error in position, over the distance travelled, that nine particles in ten
+            should stay within. Pilot runs then choose `dt`, `order` and `tolerance`, except those
+            that are given, and warn if that error cannot be reached.
+        record: What to save beside the motion, in `result.recorded`. It is a list of
+            "acceleration", "flow_acceleration", "gradient" and "forces", or a dict from names of
+            your own to functions of a `models.Particle`. The list may hold such a dict too.
+        properties: A dict from names to the numbers that each particle carries: an `Evolving`, or
+            plain numbers that stay as they are. They are always recorded.
         like: Under `jit` or `vmap`, a concrete linear flow close to the traced one. It chooses
             the default step and the history's modes, which otherwise must serve any gradient.
         devices: The devices to share the particles among, such as `jax.devices()`.
@@ -79,19 +93,8 @@ def simulate(
         >>> print(f"{result.velocity[0, -1, 2]:.2e} m/s")
         -1.31e-03 m/s
     """
-    mesh = layout.mesh_of(devices)
-    plan = make_plan(
-        flow,
-        fluid,
-        particles,
-        times,
-        model=model,
-        dt=dt,
-        tolerance=tolerance,
-        order=order,
-        like=like,
-        walls=walls,
-    )
+    options, mesh = Options.among(locals()), layout.mesh_of(devices)
+    plan = make_plan(flow, fluid, particles, times, settled(flow, fluid, particles, times, options))
     check_history(plan)
     if (sharded := input_mesh(particles)) is not None or is_transforming():
         plan = in_one_window(plan)
@@ -101,10 +104,10 @@ def simulate(
         )
         result = at_full_precision(make_result)(plan, outcome, initial)  # It checks the walls.
     else:
-        needed = particles.count * output_bytes(len(plan.saves), plan.dtype.itemsize)
+        needed = particles.count * result_bytes(plan)
         advice = "Save fewer times or particles, or use `jaxparticles run`, which streams to disk."
         require_memory("The result", needed, advice, mesh)
-        result = _collect(batched_run(plan, devices, tile), progress)
+        result = _collect(BatchedRun(plan, devices, tile), progress)
     warn_about(plan, result)
     return result
 
@@ -128,22 +131,21 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def _collect(run: BatchedRun, progress: bool) -> Result:
-    plan, arrays = run.plan, {}
+    plan, count, arrays = run.plan, run.plan.particles.count, dict[str, PyTree]()
     with (
         progress_bar(plan, progress) as bar,
         closing(run.sweep(paused=lambda at, chunks: bar.update(len(at.batch) * chunks))) as sweep,
     ):
         for (batch, _, _), outcome in sweep:
             part = make_result(plan, outcome, plan.initial(np.arange(batch.start, batch.stop)))
-            for name, values in vars(part).items():
-                if name not in _SHARED:
-                    if name not in arrays:
-                        shape = (plan.particles.count, *values.shape[1:])
-                        arrays[name] = _aligned_empty(shape, values.dtype)
-                    arrays[name][batch.start : batch.stop] = values
+            own = {name: values for name, values in vars(part).items() if name not in _SHARED}
+            if not arrays:
+                arrays = jax.tree.map(lambda x: _aligned_empty((count, *x.shape[1:]), x.dtype), own)
+            for whole, values in zip(*map(jax.tree.leaves, (arrays, own)), strict=True):
+                whole[batch.start : batch.stop] = values
     # Results stay on the host, since they may be larger than an accelerator's memory.
     host = None if jax.default_backend() == "cpu" else host_device()
     widest = jax.dtypes.canonicalize_dtype(float).itemsize
     # A time of stopping that needs float64 stays a NumPy array, where JAX would round it.
-    fitting = {name: values for name, values in arrays.items() if values.itemsize <= widest}
-    return replace(part, **arrays | jax.device_put(fitting, host, may_alias=True))
+    fitting, wider = eqx.partition(arrays, lambda values: values.itemsize <= widest)
+    return replace(part, **eqx.combine(jax.device_put(fitting, host, may_alias=True), wider))

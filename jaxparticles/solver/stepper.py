@@ -14,10 +14,15 @@ from jaxparticles.forces.base import Model
 from jaxparticles.history.coefficients import node_time
 from jaxparticles.matter import Fluid, Particles
 from jaxparticles.numerics.arrays import Numbers, at_full_precision
-from jaxparticles.scheme.state import InitialConditions, Observation, Problem, State, Tile
+from jaxparticles.numerics.functions import Fingerprint
+from jaxparticles.scheme.outputs import MOTION, Layout
+from jaxparticles.scheme.state import InitialConditions, Problem, State, Tile
 from jaxparticles.scheme.step import start, take_steps
 from jaxparticles.solver import layout
+from jaxparticles.solver.accuracy import settled
+from jaxparticles.solver.options import DEFAULT_ORDER, Options, PropertiesGiven, Record
 from jaxparticles.solver.plan import make_plan
+from jaxparticles.solver.recording import Recording
 from jaxparticles.solver.report import check_history, unusable
 from jaxparticles.solver.windows import in_one_window
 from jaxparticles.walls import Wall
@@ -33,6 +38,7 @@ class StepperState(eqx.Module):
         velocity: The velocities, in m/s.
         slip: The velocities relative to the fluid, in m/s.
         spin: The angular velocities, in rad/s.
+        recorded: The arrays of `record` and `properties`, by name, each as (particle, ...).
 
     Example:
         >>> water = jp.Fluid(density=1000.0, viscosity=1e-3, gravity=(0, 0, -9.81))
@@ -48,7 +54,9 @@ class StepperState(eqx.Module):
     velocity: Float[Array, "particle 3"]
     slip: Float[Array, "particle 3"]
     spin: Float[Array, "particle 3"]
+    recorded: dict[str, Array]
     _inner: State = eqx.field(repr=False)
+    _layout: Layout = eqx.field(static=True, repr=False)
 
 
 class Stepper(eqx.Module):
@@ -60,15 +68,18 @@ class Stepper(eqx.Module):
     Args:
         flow: The undisturbed flow.
         fluid: The fluid's density and viscosity, and gravity.
-        particles: `Spheres` or `Bubbles`, which are all released at `start`.
+        particles: `Spheres`, `Bubbles` or `Tracers`, which are all released at `start`.
         start: The time of the release, in s.
         end: The time that the last step reaches, in s.
         model: The force model, as in `simulate`.
         walls: `Wall` objects. A particle that sticks to one stays there, with no velocity, and
-            with NaN for its slip and spin.
+            with NaN for everything else.
         dt: The largest time step, in s. The first steps are much shorter.
         tolerance: The relative error allowed in the history kernel, as in `simulate`.
         order: The order of the steps, 4 or 5, as in `simulate`.
+        accuracy: The error to choose those three for, as in `simulate`.
+        record: What each state holds in `recorded`, as in `simulate`.
+        properties: The numbers that each particle carries, as in `simulate`.
         like: Under `jit` or `vmap`, a concrete linear flow close to the traced one.
 
     Attributes:
@@ -89,6 +100,7 @@ class Stepper(eqx.Module):
     _start: Numbers = eqx.field(repr=False)
     _problem: Problem = eqx.field(repr=False)
     _initial: InitialConditions = eqx.field(repr=False)
+    _recording: Recording = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -102,23 +114,17 @@ class Stepper(eqx.Module):
         walls: Sequence[Wall] | None = None,
         dt: float | None = None,
         tolerance: float | None = None,
-        order: int = 4,
+        order: int = DEFAULT_ORDER,
+        accuracy: float | None = None,
+        record: Record | None = None,
+        properties: PropertiesGiven | None = None,
         like: Flow | None = None,
     ) -> None:
+        options = Options.among(locals())
         if isinstance(particles, Particles) and particles.release is not None:
             raise InputError("A Stepper releases all particles at the start: use simulate.")
-        plan = make_plan(
-            flow,
-            fluid,
-            particles,
-            [start, end],
-            model=model,
-            dt=dt,
-            tolerance=tolerance,
-            order=order,
-            like=like,
-            walls=walls,
-        )
+        given = flow, fluid, particles, [start, end]
+        plan = make_plan(*given, settled(*given, options))
         layout.require_precision(plan.dtype, layout.platform_of(None))
         check_history(plan)
         plan = in_one_window(plan)
@@ -128,31 +134,45 @@ class Stepper(eqx.Module):
                 at_full_precision(unusable)(plan, initial), jnp.nan, initial.position
             )
         )
-        self.steps, self._problem = plan.timing.steps, plan.problem
+        self.steps, self._problem, self._recording = plan.timing.steps, plan.problem, plan.recording
+        if plan.problem.fingerprint is not None:
+            # Users' classes are traced only at the first step, and may have changed by then.
+            self._problem = plan.problem._replace(fingerprint=Fingerprint(object()))
         self._start = np.asarray(plan.clocks.start, plan.dtype)
         self._initial = jax.tree.map(
             lambda values: jnp.broadcast_to(values, (*values.shape[:-1], particles.count)), initial
         )
 
-    def _shown(self, step: Array, inner: State, seen: Observation) -> StepperState:
-        if inner.deposit is not None:
-            free, zero = inner.deposit.is_free, jnp.zeros_like(seen.position)
-            stuck = Observation(inner.deposit.position, zero, zero + jnp.nan, zero + jnp.nan)
-            seen = jax.tree.map(lambda own, other: jnp.where(free, own, other), seen, stuck)
-        position, velocity, slip, spin = (jnp.where(step <= self.steps, v.T, jnp.nan) for v in seen)
+    def _visible(self, step: Array, inner: State, layout: Layout, rows: Array) -> StepperState:
+        """From the outputs of a node, as (row, particle)."""
+        outputs = layout.split(rows.T[:, None])
+        if inner.halt is not None:
+            rest = {"position": inner.halt.position.T[:, None], "velocity": 0}
+            for name, values in outputs.items():
+                is_free = inner.halt.is_free.reshape(-1, *[1] * (values.ndim - 1))
+                outputs[name] = jnp.where(is_free, values, rest.get(name, jnp.nan))
+        outputs = jax.tree.map(
+            lambda values: jnp.where(step <= self.steps, values, jnp.nan), outputs
+        )
         time = self._start + self._problem.dt * node_time(self._problem.multistep, step)
-        return StepperState(step, time, position, velocity, slip, spin, inner)
+        recorded = self._recording.recorded(
+            outputs, time[None, None], self._initial, self._problem.fluid
+        )
+        motion, recorded = jax.tree.map(lambda v: v[:, 0], ([outputs[k] for k in MOTION], recorded))
+        return StepperState(step, time, *motion, recorded, inner, layout)  # type: ignore[call-arg,arg-type]
 
     @eqx.filter_jit
     @at_full_precision
     def init(self) -> StepperState:
         """Return the state at the release."""
-        return self._shown(jnp.zeros((), jnp.int32), *start(Tile.of(self._problem, self._initial)))
+        inner, node = start(Tile.of(self._problem, self._initial))
+        rows = jnp.concatenate(node.rows.outputs)
+        return self._visible(jnp.zeros((), jnp.int32), inner, node.layout, rows)
 
     @eqx.filter_jit
     @at_full_precision
     def step(self, state: StepperState) -> StepperState:
         """Return the state one step after `state`. Changing its public arrays has no effect."""
         tile, step = Tile.of(self._problem, self._initial), state.step + 1
-        inner, _, nodes = take_steps(tile, state._inner, step[None], None)
-        return self._shown(step, inner, jax.tree.map(lambda x: x[0], nodes.seen))
+        inner, _, rows = take_steps(tile, state._inner, step[None])
+        return self._visible(step, inner, state._layout, jnp.hstack(rows.outputs)[0])

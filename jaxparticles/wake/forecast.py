@@ -17,20 +17,20 @@ def _trust(behind: Array, ahead: Array) -> Array:
     return jnp.minimum(1.5 * behind / ahead, 1)
 
 
-def foreseen(past: Past, now: Sample, ahead: Array, boldness: Sample) -> tuple[Past, Sample]:
+def foreseen(past: Past, now: Sample, ahead: Array, steepness: Sample) -> tuple[Past, Sample]:
     """The past and the sample a time `ahead` from now.
 
     The samples follow the parabola that has the present value and the means of the last two
-    intervals. A `boldness` below one, by row, flattens it.
+    intervals. A `steepness` below one, by row, flattens it.
     """
     last, both = past.ages[1], past.ages[2]
     mean = past.totals[1] / last
     earlier = (past.totals[2] - past.totals[1]) / jnp.maximum(both - last, 1e-3 * last)
     trust, reach = _trust(last, ahead), ahead / last
     # A rate must stay positive, so it is held.
-    boldness = boldness.at[jnp.array([RATE, PACE])].set(0)
-    slope = boldness * trust * reach * (now - mean)
-    bend = boldness**2 * jnp.clip(2 * trust - 1, 0, 1) * reach * last / both
+    steepness = steepness.at[jnp.array([RATE, PACE])].set(0)
+    slope = steepness * trust * reach * (now - mean)
+    bend = steepness**2 * jnp.clip(2 * trust - 1, 0, 1) * reach * last / both
     bend *= now - mean - (mean - earlier) * last / both
     total = ahead * (now + slope + bend * (reach + 1))
     return past.extended(ahead, total), now + 2 * slope + bend * (3 * reach + 2)

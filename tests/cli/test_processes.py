@@ -58,7 +58,7 @@ def give_process_1(total, free):
         sizing.host_memory = lambda: HostMemory(total, free)
 
 case = read_case("case.toml")
-whole = plan.make_plan(case.flow, case.fluid, case.particles, case.times, model=case.model)
+whole = plan.make_plan(case.flow, case.fluid, case.particles, case.times, case.options)
 give_process_1(4 * 20 * sizing.working_bytes(whole), 2**30)  # 20 particles for each device
 print("batches of", batches.BatchedRun(whole, jax.devices()).batch_size)
 give_process_1(2**30, 1000)

@@ -65,8 +65,8 @@ def test_resuming_repeats_no_work(run, interrupt, monkeypatch):
     monkeypatch.setattr(layout, "cores", lambda: 1)
     advance, stretches = batches.BatchedRun.advance, []
 
-    def counted(self, progress):
-        for reached in advance(self, progress):
+    def counted(self, *where):
+        for reached in advance(self, *where):
             stretches.append((reached.batch.start, reached.chunk))
             yield reached
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxparticles as jp
 from jaxparticles.io.cases.case import read_case
 from jaxparticles.io.results.layout import disk_bytes
+from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import make_plan
 from jaxparticles.solver.result import FORMAT_VERSION
 from jaxparticles.statistics.reductions import Output
@@ -75,7 +76,7 @@ def test_a_run_reports_its_progress_and_range(command, finished):
 
 
 def test_the_disk_estimate_is_a_close_bound(whole, inputs):
-    plan = make_plan(*inputs, model="second-order", dt=0.02)
+    plan = make_plan(*inputs, Options(model="second-order", dt=0.02))
     used = sum(path.stat().st_size for path in whole.parent.rglob("*") if path.is_file())
     assert used < disk_bytes(plan, Output.read({}), True) < 1.5 * used
 

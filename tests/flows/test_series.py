@@ -14,6 +14,7 @@ import jaxparticles as jp
 from jaxparticles.io.velocity import archive, reader
 from jaxparticles.solver import layout, sizing, windows
 from jaxparticles.solver.host_memory import HostMemory
+from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import make_plan
 
 pytestmark = pytest.mark.filterwarnings(
@@ -160,7 +161,7 @@ def test_a_file_that_changes_or_goes_is_named(tmp_path, monkeypatch):
 def test_a_run_that_cannot_pause_holds_its_span_or_is_refused(tmp_path, monkeypatch):
     times = times_of(40)
     series, whole = both(tmp_path, field(times), times)
-    plan = make_plan(series, FLUID, spheres(2), [3, 4], model="stokes", dt=0.05)
+    plan = make_plan(series, FLUID, spheres(2), [3, 4], Options(model="stokes", dt=0.05))
     held = windows.in_one_window(plan).problem.flow.times
     assert held[2] < 3 and held[-3] > 4 and len(held) < 12
 

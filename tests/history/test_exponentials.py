@@ -5,6 +5,7 @@ import pytest
 
 import jaxparticles as jp
 from jaxparticles.history.exponentials import Span, basset_basis, basset_samples
+from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import make_plan
 
 
@@ -24,7 +25,7 @@ def test_a_flows_kernel_holds_over_a_long_run(name):
     flow, end, dt = getattr(jp.flows, name)(1.0), 100.0, 0.02
     particles = jp.Spheres(0.1, 2.0, [0.0, 0, 0])
     fit = make_plan(
-        flow, jp.Fluid(1, 1), particles, [0, end], model="first-order", dt=dt
+        flow, jp.Fluid(1, 1), particles, [0, end], Options(model="first-order", dt=dt)
     ).history.force
     times = np.sort(np.random.default_rng(1).uniform(dt, end, 300))
     modes = fit.basis.split(np.exp(-np.outer(times / dt, fit.basis.exponents)))

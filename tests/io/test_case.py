@@ -156,6 +156,6 @@ def test_encodings_and_line_ends(read, tmp_path, encoding, end):
 )
 def test_the_example_cases_are_complete(path):
     case = read_case(path)
-    case.model.prepared(case.flow, isinstance(case.particles, jp.Bubbles))
+    case.options.model.prepared(case.flow, isinstance(case.particles, jp.Bubbles))
     assert case.has_position and len(case.times) > 2
     assert Output.read(case.output).tracks == (case.particles.count < 10**6)

@@ -12,6 +12,7 @@ from jaxparticles.jobs.identity import differences, identity_of
 from jaxparticles.jobs.snapshot import named_arrays
 from jaxparticles.scheme.state import Tile
 from jaxparticles.solver.loop import begin
+from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import make_plan
 from tests.jobs.released import examples, runs
 
@@ -39,10 +40,10 @@ def test_a_new_option_changes_the_run_only_when_it_is_used():
 @pytest.mark.parametrize(("run", "names"), list(zip(runs(), STORED["arrays"], strict=True)))
 def test_every_array_keeps_its_released_name(run, names):
     *inputs, model = run
-    plan = make_plan(*inputs, [0, 30.0], model=model, dt=0.1)
+    plan = make_plan(*inputs, [0, 30.0], Options(model=model, dt=0.1))
     state = eqx.filter_eval_shape(
         lambda: begin(Tile.of(plan.problem, plan.initial()), plan.schedule([0]))
     )
-    arrays = named_arrays(state)
+    arrays = named_arrays(plan.problem.parts, state)
     assert sorted(arrays) == sorted([*names, "frames"])
     assert len(arrays) == len(jax.tree.leaves(state))

@@ -2,7 +2,6 @@
 
 import argparse
 import re
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,8 @@ import pytest
 import jaxparticles as jp
 from jaxparticles.cli import machine
 from jaxparticles.numerics.arrays import on_host
-from jaxparticles.solver import batches, layout
+from jaxparticles.solver import batches, layout, tiling
+from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import make_plan
 
 
@@ -47,18 +47,15 @@ def test_kernels_do_without_a_cpu_except_on_a_tpu(without_cpu, monkeypatch):
         ("aa", "", "3", ["3", "3"]),
     ],
 )
-def test_processes_on_one_host_take_a_gpu_each(monkeypatch, hosts, visible, chosen, expected):
-    keys = {}
-    store = SimpleNamespace(
-        key_value_set=keys.__setitem__, blocking_key_value_get=lambda key, _: keys.get(key)
-    )
+def test_processes_on_one_host_take_a_gpu_each(
+    monkeypatch, tmp_path, hosts, visible, chosen, expected
+):
     monkeypatch.setattr(jax.distributed, "initialize", lambda *args, **keywords: None)
+    monkeypatch.setattr(machine.tempfile, "gettempdir", lambda: tmp_path)
 
     def join(number):
         options = {"jax_cuda_visible_devices": chosen}
-        state = SimpleNamespace(client=store, process_id=number, num_processes=len(hosts))
         with monkeypatch.context() as patch:
-            patch.setattr(machine, "global_state", state)
             patch.setattr(machine.socket, "gethostname", lambda: hosts[number])
             patch.setenv("CUDA_VISIBLE_DEVICES", visible[number] if visible else "0,1,2,3")
             patch.setattr(jax.config, "update", options.__setitem__)
@@ -124,17 +121,18 @@ def test_a_gradient_keeps_full_precision_in_a_users_functions():
 
 
 def test_plain_runs_and_steppers_keep_it_too(monkeypatch):
-    for_accelerator = batches._compiled(False)
-    monkeypatch.setattr(batches, "_compiled", lambda on_cpu: for_accelerator)
+    for_accelerator = tiling._compiled(False)
+    monkeypatch.setattr(tiling, "_compiled", lambda on_cpu: for_accelerator)
     spheres = jp.Spheres(0.1, 2.0, np.ones((2, 3), np.float32))
     with jax.enable_x64(False):
         stepper = jp.Stepper(particles=spheres, start=0.0, end=1.0, **with_own_functions())
-        run = batches.BatchedRun(make_plan(particles=spheres, times=[0, 1], **with_own_functions()))
-        inputs, bounds = run._inputs(range(2)), np.ones((2, 1), np.int32)
+        options = Options.among(with_own_functions())
+        run = batches.BatchedRun(make_plan(Turning(), FLUID, spheres, [0, 1], options))
+        given, bounds = (run._shared(), run._inputs(range(2))), np.ones((2, 1, 2), np.int32)
 
     def batch():
-        state = run._call(batches.loop.begin, run._problem, inputs)
-        return run._call(batches.loop.advance, run._problem, inputs, state, *bounds).frames
+        state = run._tiling.call(batches.loop.begin, *given)
+        return run._tiling.call(batches._advance, *given, state, *bounds).saves.frames
 
     assert not rounded_products(lambda: (stepper.step(stepper.init()).position, batch()))
 
@@ -153,12 +151,12 @@ def test_the_tile_follows_the_platform_that_a_run_is_lowered_for():
 
 def plan_of(count):
     spheres = jp.Spheres(0.1, 2.0, np.zeros((count, 3), np.float32))
-    return make_plan(STILL, FLUID, spheres, [0, 1], model="stokes", dt=0.1)
+    return make_plan(STILL, FLUID, spheres, [0, 1], Options(model="stokes", dt=0.1))
 
 
 def test_counts_fall_in_a_few_sizes_and_the_last_batch_is_short(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(batches, "largest_batch", lambda *_: 2**14)
+    monkeypatch.setattr(tiling, "largest_batch", lambda *_: 2**14)
 
     def widths(count):
         run = batches.BatchedRun(plan_of(count))

@@ -10,6 +10,7 @@ import jaxparticles as jp
 from jaxparticles.scheme import blocks
 from jaxparticles.scheme.state import Tile
 from jaxparticles.solver import loop
+from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import make_plan
 from tests.references import cellular
 
@@ -54,7 +55,7 @@ def ending(x, t):
 )
 def test_blocks_and_single_steps_take_up_each_others_state(flow, model, order, taken):
     released = spheres(release=np.linspace(0, 0.6, 7))
-    plan = make_plan(flow, FLUID, released, TIMES, model=model, dt=0.02, order=order)
+    plan = make_plan(flow, FLUID, released, TIMES, Options(model=model, dt=0.02, order=order))
     initial = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], 7)), plan.initial())
     tile, schedule = eqx.filter_jit(Tile.of)(plan.problem, initial), plan.schedule(np.arange(7))
     start, structure = jax.tree.flatten(jax.jit(lambda: loop.begin(tile, schedule))())

@@ -188,7 +188,7 @@ def test_a_case_has_walls_and_a_velocity(tmp_path):
     (path := tmp_path / "case.toml").write_text(text)
     case = read_case(path)
     assert case.particles.velocity.tolist() == [0, 0, -3]
-    assert [(wall.point[2], wall.restitution) for wall in case.walls] == [(0.5, 0.3)]
+    assert [(wall.point[2], wall.restitution) for wall in case.options.walls] == [(0.5, 0.3)]
     path.write_text(text.replace("[[walls]]", "[walls]"))
     with pytest.raises(jp.InputError, match="double brackets"):
         read_case(path)

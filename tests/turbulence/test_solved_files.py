@@ -60,7 +60,7 @@ def test_a_case_resumes_exactly_extends_and_plots(run, monkeypatch):
     assert run("--out", "whole.nc") == 0
     case, whole = read_case("case.toml"), jp.read_result("whole.nc")
     direct = jp.simulate(
-        case.flow, case.fluid, case.particles, case.times, model=case.model, dt=4e-3
+        case.flow, case.fluid, case.particles, case.times, model=case.options.model, dt=4e-3
     )
     assert 5 < np.ptp(whole.position[:, 0]) < 2 * np.pi
     np.testing.assert_array_equal(whole.carrier.flow.velocity, direct.carrier.flow.velocity)

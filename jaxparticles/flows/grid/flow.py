@@ -9,13 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxparticles.errors import InputError
-from jaxparticles.flows.base import Partials
+from jaxparticles.flows.base import Flow, Partials
 from jaxparticles.flows.grid.axis import Axis, Location, as_nodes, build_axis
+from jaxparticles.flows.grid.gaps import stopped_short
 from jaxparticles.flows.grid.periodic import periodic_axis
 from jaxparticles.flows.grid.primitive import interpolate
 from jaxparticles.flows.grid.table import axes_with_slopes, build_table, find_valid
 from jaxparticles.flows.parameters import FlowWithRates, as_parameter
-from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_numbers, known_value, namespace
+from jaxparticles.numerics.arrays import (
+    ArrayLike,
+    Numbers,
+    as_numbers,
+    is_traced,
+    known_value,
+    namespace,
+    without_derivative,
+)
+from jaxparticles.numerics.products import Vector
 from jaxparticles.status import Status
 
 
@@ -197,6 +207,17 @@ class GridFlow(FlowWithRates):
         defined = self._status(places) == Status.OK.value
         sample = Partials._make([velocity, *columns, acceleration])
         return jax.tree.map(lambda value: jnp.where(defined, value, jnp.nan), sample)
+
+    def _restarted(self, start: float) -> tuple[Flow, float]:
+        if type(self) is not GridFlow or self.times is None or is_traced(self.grid):
+            return self, start
+        return eqx.tree_at(lambda f: f.grid[0], self, self.grid[0].counted_from(start)), 0.0
+
+    def _stopped_short(self, old: Vector, new: Vector, time: Array) -> Vector:
+        if self.valid is None:
+            return new
+        space = [axis for axis in without_derivative(self.grid) if axis.name != "t"]
+        return stopped_short(space, self.status, old, new, time)
 
     def _rates(self) -> list[Numbers]:
         """The largest of |∂U_i/∂x_j|, speed over cell width, and one over the snapshot spacing."""

@@ -2,14 +2,16 @@
 
 import math
 import warnings
+from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxparticles.errors import AccuracyWarning, InputError
-from jaxparticles.flows.base import Flow
+from jaxparticles.flows.base import Flow, Partials
 from jaxparticles.flows.turbulence import spectral
 from jaxparticles.flows.turbulence.splines import Snapshot
 from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_numbers, as_positive, known_value
@@ -58,6 +60,16 @@ def _warn_of_losses(field: np.ndarray) -> None:
             warnings.warn(message if "?" in fault else message + ".", AccuracyWarning, stacklevel=4)
 
 
+def _has_large_modes(field: np.ndarray) -> bool:
+    """Whether the modes that are forced hold more than rounding."""
+    waves = np.arange(-spectral.FORCED, spectral.FORCED + 1)
+    phases = np.exp(-2j * np.pi * np.outer(waves, np.arange(len(field))) / len(field)) / len(field)
+    modes = np.einsum("ax,by,cz,xyzi->abci", phases, phases, phases, field, optimize=True)
+    squared = sum(k**2 for k in np.ix_(waves, waves, waves))
+    forced = modes[(squared > 0) & (squared <= spectral.FORCED**2)]
+    return bool(np.abs(forced).max() > 100 * np.finfo(field.dtype).eps * np.abs(field).max())
+
+
 class NavierStokes(Flow):
     """An incompressible flow in a periodic cube, which is solved as the particles move.
 
@@ -88,6 +100,9 @@ class NavierStokes(Flow):
     # Inside a run, either of these is None if it is known to be zero, which saves its work.
     power: Numbers
     parcel: Numbers
+    # The kinematic one of the run that made this flow, if one did. Only `sample` reads it.
+    _viscosity: Numbers = eqx.field(default=None, repr=False)
+    _is_solved: ClassVar[bool] = True
 
     def __init__(
         self, velocity: ArrayLike, length: float, *, power: float = 0, parcel: float = 0
@@ -95,13 +110,18 @@ class NavierStokes(Flow):
         self.velocity, self.length = _as_field(velocity), as_positive("length", length)
         self.power = as_positive("power", power, or_zero=True)
         self.parcel = as_positive("parcel", parcel, or_zero=True)
+        self._viscosity = None
         if (field := known_value(self.velocity)) is not None:
             _warn_of_losses(field)
-            if known_value(self.power) and not np.ptp(field, axis=(0, 1, 2)).any():
+            if known_value(self.power) and not _has_large_modes(field):
                 raise InputError(
-                    "power strengthens the largest eddies, but velocity is uniform and has none. "
-                    "Start from flows.isotropic, or add a large wave."
+                    "power strengthens the largest modes, those with at most two waves across the "
+                    "cube, but velocity is uniform at that scale. Start from flows.isotropic, or "
+                    "add a large wave."
                 )
+
+    def _with_viscosity(self, viscosity: Numbers) -> "NavierStokes":
+        return eqx.tree_at(lambda f: f._viscosity, self, viscosity, is_leaf=lambda x: x is None)
 
     def _equations(self, viscosity: Numbers, dtype: np.dtype) -> spectral.Equations:
         constants = self.length, viscosity, self.power
@@ -111,22 +131,43 @@ class NavierStokes(Flow):
         field = jnp.moveaxis(jnp.asarray(self.velocity, dtype), -1, 0)
         return spectral.admissible(spectral.to_spectrum(field))
 
-    def __call__(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Float[Array, "3"]:
+    def _snapshot(self, x: Array) -> Snapshot:
         dtype = jnp.result_type(jnp.asarray(x), 0.0)
-        return Snapshot(self._spectrum(dtype), jnp.asarray(self.length, dtype))(x, t)
+        return Snapshot(self._spectrum(dtype), jnp.asarray(self.length, dtype))
+
+    def _change(self, dtype: np.dtype) -> Snapshot:
+        """∂U/∂t, from the equations."""
+        if self._viscosity is None:
+            warnings.warn(
+                "This NavierStokes flow does not know its viscosity, so its acceleration DU/Dt "
+                "lacks the viscous term. The velocity and the gradient are right. For the whole "
+                "DU/Dt, record 'flow_acceleration' in a run.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+        equations = self._equations(0.0 if self._viscosity is None else self._viscosity, dtype)
+        return Snapshot(spectral.rate_of_change(self._spectrum(dtype), equations), equations.length)
+
+    def __call__(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Float[Array, "3"]:
+        return self._snapshot(x)(x, t)
+
+    def partials(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Partials:
+        steady = self._snapshot(x).partials(x, t)
+        change = self._change(steady.velocity.dtype)(x, t)
+        return steady._replace(acceleration=steady.acceleration + change)
+
+    def _frozen(self, dtype: np.dtype) -> Flow:
+        return self._with_viscosity(np.zeros((), dtype))  # A run takes that from its fluid.
+
+    def _gradient_at(self, x: Float[Array, "3"], t: Float[Array, ""]) -> tuple[Array, Array]:
+        return self._snapshot(x)._gradient_at(x, t)
 
 
-def holding(velocity: Numbers, length: Numbers, power: Numbers, parcel: Numbers) -> NavierStokes:
+def holding(
+    velocity: Numbers, length: Numbers, power: Numbers, parcel: Numbers, viscosity: Numbers = None
+) -> NavierStokes:
     """A flow with a field that the solver made, which needs no check and may have failed."""
     still = NavierStokes(np.zeros((FEWEST_CELLS,) * 3 + (3,)), 1.0)
     constants = (np.zeros(()) if value is None else value for value in (length, power, parcel))
-    return jax.tree.unflatten(jax.tree.structure(still), [velocity, *constants])
-
-
-def refuse_unsolved(flow: Flow, user: str) -> None:
-    """For callers that would otherwise take the flow's first state as steady."""
-    if isinstance(flow, NavierStokes):
-        raise InputError(
-            f"{user} needs the flow at any time, and a NavierStokes flow is known only as a run "
-            "solves it. Use a GridFlow of its snapshots, or take derivatives of simulate."
-        )
+    flow = jax.tree.unflatten(jax.tree.structure(still), [velocity, *constants])
+    return flow._with_viscosity(viscosity)

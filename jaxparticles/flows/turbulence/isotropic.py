@@ -69,11 +69,13 @@ def isotropic(
         raise InputError(f"cells must be at most {MOST_CELLS}, not {cells}.")
     # In Kolmogorov's units there is only one such flow, so it is solved once and then scaled.
     small = RESOLUTION / (cells / 3)
-    length = 2 * np.pi / small * ((fluid.viscosity / fluid.density) ** 3 / power) ** 0.25
+    viscosity = fluid.viscosity / fluid.density
+    length = 2 * np.pi / small * (viscosity**3 / power) ** 0.25
     noise = np.random.default_rng(seed).standard_normal((3, cells, cells, cells), np.float32)
     dt = stable_step(np.zeros((cells, 1, 1, 3)), 2 * np.pi, 1.0)
     steps = math.ceil(_SPIN_UP * (2 * np.pi) ** (2 / 3) / dt)
     field = _spun_up(noise, np.float32(small ** (4 / 3)), np.float32(dt), steps)
     field = field if is_traced(field) else np.asarray(field, float)
     velocity = (power * length / (2 * np.pi)) ** (1 / 3) * field
-    return NavierStokes(velocity, length, power=power, parcel=parcel)
+    flow = NavierStokes(velocity, length, power=power, parcel=parcel)
+    return flow._with_viscosity(viscosity)

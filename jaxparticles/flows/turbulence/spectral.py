@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Spectrum = Complex[Array, "3 n n half"]
 
 NUMBERS = 70  # that a run holds for each point of the grid: copies, stages and transforms
-_FORCED = 2  # the modes with up to this many waves across the cube are forced
+FORCED = 2  # the modes with up to this many waves across the cube are forced
 # Each stage's number, its weight in the step, and how far the next stage reaches with it.
 _TABLEAU = np.array([[0, 1, 2, 3], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1, 0]])
 _SPACE = (1, 2, 3)
@@ -59,6 +59,10 @@ def _squared(values: Array) -> Array:
 def average(density: Float[Array, "n n half"]) -> Float[Array, ""]:
     """The mean over the cube of a square, from its modes. Each stands for its mirror image too."""
     return (2 * density.sum() - density[..., 0].sum()) / float(len(density)) ** 6
+
+
+def mean_square(spectrum: Spectrum) -> Float[Array, ""]:
+    return average(_squared(spectrum))
 
 
 def derivative(spectrum: Spectrum) -> Spectrum:
@@ -105,19 +109,28 @@ def measures(spectrum: Spectrum, equations: Equations) -> Float[Array, "5"]:
     return jnp.concatenate([totals, mean_velocity(spectrum)])
 
 
-def _forcing(spectrum: Spectrum, power: Array) -> Spectrum:
+def _forcing(spectrum: Spectrum, power: Array, dt: Array | float = 0.0) -> Spectrum:
     """A push along each of the largest modes, which does work at the rate `power`.
 
     The pushes are of about equal strength. Were they in proportion to the modes, as is common,
     a few modes would take all the energy at low Reynolds numbers, and the flow would turn laminar.
     """
     squared = waves_squared(spectrum)
-    forced = (squared > 0) & (squared <= _FORCED**2)
+    forced = (squared > 0) & (squared <= FORCED**2)
     density = jnp.where(forced, _squared(spectrum), 0)
     typical = density.sum() / jnp.sum(forced)
     gain = forced * (density / jnp.where(typical > 0, typical, 1) + _FLOOR) ** -0.5
     work = jnp.where((typical > 0) & (average(density) > 0), average(gain * density), 1)
-    return power / work * gain * spectrum
+    # Modes that hold less than a step's work would overshoot, so their growth is limited.
+    return power / jnp.maximum(work, power * dt * _FLOOR**-0.5) * gain * spectrum
+
+
+def rate_of_change(spectrum: Spectrum, equations: Equations) -> Spectrum:
+    """∂U/∂t."""
+    scale = 2 * np.pi / equations.length
+    rate = scale * _convection(spectrum)(spectrum)
+    rate -= equations.viscosity * scale**2 * waves_squared(spectrum) * spectrum
+    return rate if equations.power is None else rate + _forcing(spectrum, equations.power)
 
 
 def advanced(
@@ -141,7 +154,7 @@ def advanced(
 
         rate = scale * fluctuating * convection(fluctuating * stage)
         if equations.power is not None:
-            rate += _forcing(stage, equations.power)
+            rate += _forcing(stage, equations.power, dt)
         change = dt * decayed(rate if push is None else rate + push, 0)
         return (decayed(middle + reach * change, 2), decayed(total, 3) + weight * change), None
 

@@ -6,7 +6,7 @@ loop, which is slow to compile, serves every fit of the same shapes.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import equinox as eqx
@@ -117,11 +117,13 @@ class Predictor:
             self.modes = _ModeSettings.near(setup.flow, self.track_run)
 
     def _problem(self, setup: Setup) -> tuple[Problem, Numbers]:
-        problem, error = self.track_run.plan.problem, jnp.zeros(())
+        plan, error = self.track_run.plan, jnp.zeros(())
+        problem = plan.problem
         if self.modes is not None:
             model, (force, torque), error = _with_kernel(setup.flow, self._model, self.modes)
             problem = problem._replace(model=model, force_memory=force, torque_memory=torque)
-        return problem._replace(flow=setup.flow, fluid=setup.fluid), error
+        problem = replace(plan, problem=problem).problem_with(setup.flow, problem.model)
+        return problem._replace(fluid=setup.fluid), error
 
     def _run(self, arrays: dict[int, Array]) -> tuple[Outcome, Array]:
         coordinates, track_run = self._coordinates, self.track_run

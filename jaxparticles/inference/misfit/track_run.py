@@ -4,8 +4,7 @@ import jax
 import numpy as np
 
 from jaxparticles.errors import InputError
-from jaxparticles.flows.base import Flow
-from jaxparticles.flows.turbulence.flow import refuse_unsolved
+from jaxparticles.flows.base import Flow, refuse_unsolved
 from jaxparticles.forces.base import Model
 from jaxparticles.inference.parameters.names import Setup
 from jaxparticles.matter import Fluid, Particles
@@ -14,6 +13,7 @@ from jaxparticles.scheme.state import InitialConditions, Problem
 from jaxparticles.scheme.timing import default_step
 from jaxparticles.solver.compiled import run_compiled
 from jaxparticles.solver.loop import Outcome
+from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import Clocks, make_plan, require_kinds
 from jaxparticles.solver.saves import Schedule
 from jaxparticles.tracks import Tracks
@@ -94,9 +94,8 @@ class TrackRun:
         if dt is None:
             guide = like if isinstance(like, Flow) else setup.flow
             dt = default_step(guide, setup.particles, start, start + end)
-        self.plan = make_plan(
-            *setup, [0, end], model=model, dt=dt, tolerance=tolerance, like=like, clocks=clocks
-        )
+        options = Options(model=model, dt=dt, tolerance=tolerance, like=like)
+        self.plan = make_plan(*setup, [0, end], options, clocks=clocks)
         self.schedule = self.plan.schedule(np.arange(count))
 
     def run(

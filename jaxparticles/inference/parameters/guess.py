@@ -10,6 +10,7 @@ from jaxparticles.errors import InputError
 from jaxparticles.flows import Flow, GridFlow
 from jaxparticles.inference.parameters.names import POSITION, Parameter, Setup
 from jaxparticles.numerics.arrays import Numbers
+from jaxparticles.numerics.functions import jit_afresh
 from jaxparticles.scheme.timing import default_step
 from jaxparticles.tracks import Tracks
 
@@ -61,7 +62,7 @@ def _with_velocity(
     return rows | {"slip": velocity - np.nan_to_num(np.asarray(fluid))}
 
 
-@eqx.filter_jit
+@jit_afresh
 def _traced_back(
     flow: Flow, position: Numbers, drift: Numbers, seen: Numbers, release: Numbers, steps: Numbers
 ) -> Array:

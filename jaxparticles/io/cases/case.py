@@ -22,8 +22,10 @@ from jaxparticles.io.text.decoding import FilePath, read_text
 from jaxparticles.io.velocity.reader import read_flow
 from jaxparticles.kernels import Surrogate
 from jaxparticles.matter import Fluid, Particles
+from jaxparticles.scheme.outputs import BUILT_IN
 from jaxparticles.scheme.timing import as_save_times, as_step
 from jaxparticles.settings import Settings, within
+from jaxparticles.solver.options import Options
 from jaxparticles.solver.sizing import require_memory
 from jaxparticles.statistics.reductions import Output
 from jaxparticles.walls import Wall
@@ -33,11 +35,21 @@ FORMAT_VERSION = 1
 
 _REQUIRED_TABLES = ("flow", "fluid", "particles", "run")
 _TABLES = (*_REQUIRED_TABLES, "output", "fit", "tracks", "walls")
+
+
+def _read_record(key: str, value: object) -> list[str]:
+    if not isinstance(value, list):
+        raise InputError(f'{key} must be a list such as ["acceleration"], not {value!r:.60}.')
+    return [settings.choice("output", name, BUILT_IN) for name in value]
+
+
 # The optional keys of [run], each with the function that reads its value.
 _RUN_OPTIONS: dict[str, Callable[[str, object], object]] = {
     "dt": lambda key, value: as_step(settings.number(key, value)),
     "tolerance": settings.number,
     "order": lambda key, value: settings.whole(key, value, 4),
+    "accuracy": settings.number,
+    "record": _read_record,
     "precision": lambda key, value: settings.choice(key, value, ("float64", "float32")),
     "devices": lambda key, value: settings.whole(key, value, 1),
 }
@@ -56,13 +68,9 @@ class Case:
     flow: Flow
     fluid: Fluid
     particles: Particles  # at the origin unless `has_position`
-    walls: tuple[Wall, ...]
-    model: Model
+    options: Options
     start: float
     times: np.ndarray | None
-    dt: float | None
-    tolerance: float | None
-    order: int | None
     precision: str | None
     devices: int | None  # how many; None for all
     output: Settings
@@ -95,7 +103,7 @@ def read_case(path: FilePath) -> Case:
     position = particles.position
     if fills and isinstance(flow, flows.NavierStokes):
         position = flow.length * position
-    if run["precision"] == "float32":
+    if run.get("precision") == "float32":
         position = position.astype(np.float32)
     particles = eqx.tree_at(lambda p: p.position, particles, position)
     walls = []
@@ -103,7 +111,10 @@ def read_case(path: FilePath) -> Case:
         with within(f"{path}, wall {number}"):
             walls.append(_read_wall(table))
     optional = {name: tables.get(name, {}) for name in ("output", "fit", "tracks")}
-    return Case(Path(path), text, tables, flow, fluid, particles, tuple(walls), **run, **optional)
+    with within(f"{path}, [run]"):
+        options = Options.among(run | {"walls": walls})
+    rest = {name: run.get(name) for name in ("start", "times", "precision", "devices")} | optional
+    return Case(Path(path), text, tables, flow, fluid, particles, options, **rest)
 
 
 def _checked_tables(tables: Settings) -> Settings:
@@ -171,14 +182,12 @@ def build_flow(table: Settings, folder: Path, fluid: Fluid | None = None) -> Flo
 
 
 def _read_run(table: Settings, folder: Path) -> Settings:
-    """The fields of a `Case` that come from its [run] table."""
+    """The times and the options that a [run] table gives."""
     keys = "model", "start", "end", "saves", "times", *_RUN_OPTIONS
     settings.check_keys(table, keys, ["model"])
     start, times = _read_times(table)
     run: Settings = {"model": _read_model(table["model"], folder), "start": start, "times": times}
-    for key, read in _RUN_OPTIONS.items():
-        run[key] = read(key, table[key]) if key in table else None
-    return run
+    return run | {key: read(key, table[key]) for key, read in _RUN_OPTIONS.items() if key in table}
 
 
 def _read_times(table: Settings) -> tuple[float, np.ndarray | None]:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxparticles.errors import InputError
+from jaxparticles.flows.turbulence.carrier import CARRIER_CONSTANTS, Carrier
 from jaxparticles.flows.turbulence.flow import holding
-from jaxparticles.solver.result import CARRIER_CONSTANTS, Carrier
 
 
 def read_carrier(dataset: Mapping) -> Carrier | None:

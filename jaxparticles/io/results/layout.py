@@ -2,23 +2,22 @@
 
 from datetime import UTC, datetime
 
+import jax
 import numpy as np
 
 from jaxparticles.flows.linear import AnyLinearFlow
-from jaxparticles.flows.turbulence.flow import NavierStokes, holding
+from jaxparticles.flows.turbulence.carrier import Carrier
 from jaxparticles.io.results.writer import Variables, track_variables
 from jaxparticles.settings import Settings
-from jaxparticles.solver.loop import Outcome
+from jaxparticles.solver.layout import join
 from jaxparticles.solver.plan import Plan
 from jaxparticles.solver.report import Tally, make_result
-from jaxparticles.solver.result import PER_PARTICLE, VECTORS, WAKE, Carrier
-from jaxparticles.solver.sizing import grid_points, output_bytes, remembered_numbers
+from jaxparticles.solver.result import PER_PARTICLE, WAKE
+from jaxparticles.solver.sizing import result_bytes, state_bytes
 from jaxparticles.statistics.reductions import Output, Sums
 from jaxparticles.status import Status
 from jaxparticles.version import __version__
-from jaxparticles.wake.extent import Extent
 
-_STATE_BESIDES_MODES = 140  # numbers, rounded up
 _FIELD_IN_CHECKPOINTS = 32  # numbers for each point of a solved flow, in two checkpoints at once
 
 
@@ -29,12 +28,12 @@ def reduced_variables(
     variables = output.variables(sums) if output.reduces else {}
     variables |= {} if carrier is None else carrier._variables()
     if not output.tracks:
-        wake = WAKE if plan.problem.wake else ()
+        wake = [name for name in WAKE if name in plan.shapes.outcome.checks]
         for name in ("epsilon", "reynolds", "ratio", "step_error", *wake):
             about = {"long_name": (PER_PARTICLE | WAKE)[name][0], "units": "1"}
             variables[f"largest_{name}"] = (), np.array(vars(tally)[name]), about
         # A run without walls may be filling a file that was laid out before there were any.
-        listed = [s for s in Status if plan.problem.walls or s != Status.DEPOSITED]
+        listed = [s for s in Status if plan.problem.halts or s != Status.DEPOSITED]
         counts = np.array([tally.statuses[status] for status in listed], np.int64)
         about = {"long_name": "particles by status: " + " ".join(s.name.lower() for s in listed)}
         variables["status_count"] = ("status_code",), counts, about
@@ -43,11 +42,9 @@ def reduced_variables(
 
 def blank_file(plan: Plan, output: Output) -> tuple[Variables, Variables, Variables, Settings]:
     """The times, the tracks of one particle, the reductions of none, and the attributes."""
-    zero, saves = np.zeros(1, plan.dtype), len(plan.saves)
-    frames = np.zeros((1, saves, 3 * len(VECTORS)), plan.dtype)
-    wide = {"frames": frames, "stop_position": frames[:, 0, :3]}
-    outcome = Outcome._make(wide.get(name, zero) for name in Outcome._fields)
-    outcome = outcome._replace(wake=plan.problem.wake and Extent(zero, zero, zero), carrier=None)
+    # One particle's outcome, with its particle axis first.
+    shapes, saves = plan.shapes.outcome, len(plan.saves)
+    outcome = join(jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), shapes), 1, np)
     result = make_result(plan, outcome, plan.initial(np.arange(1)))
     dataset = result.to_xarray()
     attributes = dataset.attrs | {
@@ -67,22 +64,17 @@ def blank_file(plan: Plan, output: Output) -> tuple[Variables, Variables, Variab
         dataset["stop_time"].attrs |= since
     time = {"time": (("obs",), dataset["time"].values, dataset["time"].attrs)}
     tracks = track_variables(dataset, 0) if output.tracks else {}
-    carrier, flow = None, plan.problem.flow
-    if isinstance(flow, NavierStokes):
-        series, field = frames[0, :, 0], np.asarray(flow.velocity, plan.dtype)
-        flow = holding(field, flow.length, flow.power, flow.parcel)
-        carrier = Carrier(series, series, frames[0, :, :3], flow)
-    reduced = reduced_variables(plan, output, output.no_sums(saves), Tally(), carrier)
+    reduced = reduced_variables(plan, output, output.no_sums(saves), Tally(), result.carrier)
     return time, tracks, reduced, attributes
 
 
 def disk_bytes(plan: Plan, output: Output, keeps_state: bool) -> int:
     """The size of the result and its checkpoint at the end of a run."""
     saves, size = len(plan.saves), plan.dtype.itemsize
-    each = output_bytes(saves, size) + 8 if output.tracks else 0
+    each = result_bytes(plan) + 8 if output.tracks else 0
     if output.pairs is not None:
         each += 6 * saves * size  # positions and velocities wait on disk for the last particle
     if keeps_state:
-        each += (_STATE_BESIDES_MODES + remembered_numbers(plan)) * size
-    field = grid_points(plan) * (_FIELD_IN_CHECKPOINTS if keeps_state else 3) * size
+        each += state_bytes(plan)
+    field = plan.problem.shared_points * (_FIELD_IN_CHECKPOINTS if keeps_state else 3) * size
     return plan.particles.count * each + field + 3 * output.reduced_bytes(saves)

@@ -20,7 +20,7 @@ from jaxparticles.solver.result import (
     Result,
     result_of,
 )
-from jaxparticles.solver.sizing import output_bytes, require_memory
+from jaxparticles.solver.sizing import require_memory
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,7 +93,7 @@ def read_result(path: FilePath, particles: slice = slice(None)) -> Result:
         layout |= {key: {"trajectory", "obs"} for keys, _ in COMPONENTS.values() for key in keys}
         require_layout(path, dataset, layout)
         part = dataset[list(layout)].isel(trajectory=particles).transpose("trajectory", "obs")
-        each = output_bytes(part.sizes["obs"], part["x"].dtype.itemsize)
+        each = part.nbytes // max(part.sizes["trajectory"], 1)
         advice = "Read a slice of its particles, or open it with xarray."
         require_memory(str(path), 2 * part.sizes["trajectory"] * each, advice)
         fields: dict[str, Numbers] = {name: part[name].values for name in ("time", *scalars)}
@@ -103,4 +103,4 @@ def read_result(path: FilePath, particles: slice = slice(None)) -> Result:
         fields["stop_position"] = np.stack([fields.pop(k, unknown) for k in STOP_POSITION], axis=-1)
         for name in ("dt", "history_error"):
             fields[name] = np.float64(dataset.attrs.get(name, np.nan))
-        return result_of(read_carrier(dataset), **fields)
+        return result_of(read_carrier(dataset), {}, **fields)

@@ -22,19 +22,27 @@ from jaxparticles.solver.saves import Schedule
 
 _FEW = 2  # directions, up to which forward mode is the faster
 
+# Its outcome has the particle axis first.
 Runner = Callable[[Problem, InitialConditions, Schedule], Outcome]
 
 
-def _closed(runners: tuple[Runner, ...], arguments: tuple) -> tuple[list[Callable], list[Array]]:
-    """Functions of flat inputs: the arguments' arrays, then the tracers in users' closures."""
+def _flat(runners: tuple[Runner, ...], arguments: tuple) -> tuple[list[Callable], list[Array]]:
+    """Functions of the arguments' arrays, which are traced only if they are used."""
     arrays, static = eqx.partition(arguments, eqx.is_array)
-    inputs = jax.tree.leaves(arrays)
-    count = len(inputs)
+    inputs, structure = jax.tree.flatten(arrays)
 
-    def close(runner: Runner) -> Callable:
-        traced, shapes = jax.make_jaxpr(
-            lambda arrays: runner(*eqx.combine(arrays, static)), return_shape=True
-        )(arrays)
+    def call(runner: Runner, values: list[Array]) -> Outcome:
+        return runner(*eqx.combine(jax.tree.unflatten(structure, values), static))
+
+    return [partial(call, runner) for runner in runners], inputs
+
+
+def _closed(runners: list[Callable], given: list[Array]) -> tuple[list[Callable], list[Array]]:
+    """Traced now, with the tracers that methods of users' classes read as further inputs."""
+    inputs, count = list(given), len(given)
+
+    def close(runner: Callable) -> Callable:
+        traced, shapes = jax.make_jaxpr(runner, return_shape=True)(given)
         jaxpr, places, fixed = traced.jaxpr, {}, list(traced.consts)
         for i, value in enumerate(traced.consts):
             if isinstance(value, jax.core.Tracer):
@@ -52,10 +60,9 @@ def _closed(runners: tuple[Runner, ...], arguments: tuple) -> tuple[list[Callabl
     return [close(runner) for runner in runners], inputs
 
 
-def _jvp(run: Callable, primals: list[Array], tangents: dict[int, Array], walls: bool) -> tuple:
+def _jvp(run: Callable, primals: list[Array], tangents: dict[int, Array], halts: bool) -> tuple:
     """The outcome, and the change of those of its fields that have a derivative."""
-    names: tuple[str, ...] = ("frames", "stop_time", "stop_position") if walls else ("frames",)
-    names += ("carrier",)
+    names = ("frames", "shared", *(("stop_time", "stop_position") if halts else ()))
 
     def fields(varied: dict[int, Array]) -> tuple[dict[str, Array], Outcome]:
         outcome = run([varied.get(i, value) for i, value in enumerate(primals)])
@@ -68,7 +75,11 @@ def _jvp(run: Callable, primals: list[Array], tangents: dict[int, Array], walls:
 
 def _scaled(factor: Array, column: Array) -> Array:
     """A counter has a derivative of a type that holds nothing."""
-    return column if column.dtype == jax.dtypes.float0 else column * factor.astype(column.dtype)
+    if column.dtype == jax.dtypes.float0:
+        return column
+    return column * factor.astype(column.dtype).reshape(
+        factor.shape + (1,) * (column.ndim - factor.ndim)
+    )
 
 
 def _added(total: Array, part: Array) -> Array:
@@ -76,38 +87,39 @@ def _added(total: Array, part: Array) -> Array:
 
 
 def differentiable(
-    plain: Runner,
-    reversible: Runner,
+    runners: tuple[Runner, Runner, Runner],
     problem: Problem,
     initial: InitialConditions,
     schedule: Schedule,
 ) -> Outcome:
-    """The outcome of either runner. Only `reversible` has to bear a reverse sweep."""
+    """The outcome of the first runner.
+
+    A derivative takes the second in forward mode, or the third, which can bear a reverse sweep.
+    """
     arguments = problem, initial, schedule
-    (forward, general), inputs = _closed((plain, reversible), arguments)
-    places = {
-        jax.tree_util.keystr(path, simple=True, separator="."): i
-        for i, (path, _) in enumerate(
-            jax.tree.leaves_with_path(eqx.filter(arguments, eqx.is_array))
-        )
-    }
+    functions, inputs = _flat(runners, arguments)
+    if problem.fingerprint is not None:
+        functions, inputs = _closed(functions, inputs)
+    plain, forward, reversible = functions
+    # The arguments, with the place of each array among the inputs.
+    structure = jax.tree.structure(eqx.filter(arguments, eqx.is_array))
+    places, by_particle, _ = jax.tree.unflatten(structure, range(structure.num_leaves))
     # These are the inputs whose last axis one tangent can cover, if particles are independent.
-    by_particle = {i for path, i in places.items() if path.startswith("1.")}
-    rate, weights, slope = (
-        places.get(f"0.{path}", -1)
-        for path in ("flow.rate", "force_memory.flow", "force_memory.flow_slope")
-    )
+    by_particle = set(jax.tree.leaves(by_particle))
+    # A named flow's kernel moves with its rate, and is no direction of its own.
+    rate, weights, slope = -1, -1, -1
+    if (memory := places.force_memory) is not None and memory.flow_slope is not None:
+        rate, weights, slope = places.flow.rate, memory.flow, memory.flow_slope
 
     @jax.custom_jvp
     def run(values: list[Array]) -> Outcome:
-        return forward(values)
+        return plain(values)
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         values = primals[0]
         moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
         moving.pop(slope, None)
-        # A named flow's kernel moves with its rate, and is no direction of its own.
-        tied = {weights: values[slope]} if slope >= 0 and rate in moving else {}
+        tied = {weights: values[slope]} if rate in moving else {}
         shapes = {
             i: t.shape[:-1] if i in by_particle else t.shape
             for i, t in moving.items()
@@ -118,16 +130,16 @@ def differentiable(
             change: dict[str, Array] = {}
             for i, entry in ((i, e) for i, shape in shapes.items() for e in np.ndindex(shape)):
                 unit = {i: jnp.zeros_like(values[i]).at[entry].set(1)} | (tied if i == rate else {})
-                outcome, columns = _jvp(forward, values, unit, bool(problem.walls))
+                outcome, columns = _jvp(forward, values, unit, problem.halts)
                 if i in by_particle:  # these leave the flow as it is
-                    del columns["carrier"]
+                    del columns["shared"]
                 for name, column in columns.items():
                     part = jax.tree.map(partial(_scaled, moving[i][entry]), column)
                     change[name] = (
                         jax.tree.map(_added, change[name], part) if name in change else part
                     )
         else:
-            outcome, change = _jvp(general, values, moving, bool(problem.walls))
+            outcome, change = _jvp(reversible, values, moving, problem.halts)
         still = jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), outcome)
         return outcome, still._replace(**change)
 

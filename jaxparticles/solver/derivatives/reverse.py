@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxparticles.numerics.arrays import without_derivative
 from jaxparticles.numerics.time_grid import CHUNK
 from jaxparticles.scheme.state import InitialConditions, Problem, Tile
-from jaxparticles.solver.loop import LoopState, Outcome, advance, begin, finish, without_derivative
+from jaxparticles.solver.loop import LoopState, Outcome, advance, begin, finish
 from jaxparticles.solver.saves import Schedule
 
 
@@ -30,10 +31,9 @@ def _grafted(value: Array, donor: Array) -> Array:
 
 def _varying(loop: LoopState) -> dict:
     """The fields that have a derivative."""
-    fields = {"state": loop.state, "recent": loop.recent, "frames": loop.frames}
-    fields |= {"carrier": loop.carrier}
-    deposit = {"stop_lag": loop.stop_lag, "stop_position": loop.stop_position}
-    return fields if loop.stop_lag is None else fields | deposit
+    fields = {"state": loop.state, "saves": loop.saves, "shared": loop.shared}
+    halt = {"stop_lag": loop.stop_lag, "stop_position": loop.stop_position}
+    return fields if loop.stop_lag is None else fields | halt
 
 
 def _safe_start(
@@ -50,7 +50,7 @@ def _safe_start(
 
     tile = Tile.of(problem, jax.tree.map(replaced, initial))
     safe = begin(tile, schedule)
-    return tile, first._replace(state=safe.state, recent=safe.recent, carrier=safe.carrier)
+    return tile, first._replace(state=safe.state, saves=safe.saves, shared=safe.shared)
 
 
 def reversible_run(
@@ -67,7 +67,7 @@ def reversible_run(
 
     @jax.checkpoint
     def masked(loop: LoopState, first: Array, stop: Array) -> dict:
-        loop = advance(tile, schedule, loop, first, size, stop)
+        loop = advance(tile, schedule, loop, first, size, known_stop=stop)
         return _varying(loop)
 
     def both(loop: LoopState, first: Array) -> tuple[LoopState, None]:

@@ -1,24 +1,19 @@
 """Planning and judging a run whose flow is solved."""
 
 import math
-import warnings
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxparticles.errors import AccuracyWarning, InputError, RangeWarning
-from jaxparticles.flows.turbulence import scales, spectral
-from jaxparticles.flows.turbulence.flow import NavierStokes, holding
+from jaxparticles.errors import AccuracyWarning, RangeWarning
+from jaxparticles.flows.turbulence import scales
+from jaxparticles.flows.turbulence.carrier import Carrier
+from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.forces.base import Model
 from jaxparticles.matter import Fluid, Particles
-from jaxparticles.numerics.arrays import Numbers, is_traced, known_value
+from jaxparticles.numerics.arrays import Numbers, known_value, known_values
 from jaxparticles.scheme.state import Problem
 from jaxparticles.scheme.timing import Timing
-from jaxparticles.solver.carrier import FlowRecord
-from jaxparticles.solver.result import Carrier
-from jaxparticles.walls import Walls
 
 _FEWEST_STEPS, _BLIND_STEPS = 128, 1024
 _STEPS_PER_KOLMOGOROV_TIME = 16
@@ -29,20 +24,9 @@ _OWN_PUSH = 1.4  # the fluid moves with a particle by this share of its slip, pe
 _LARGEST_PARTICLE = 0.1  # the radius over a cell, from which that is worth a warning
 
 
-def prepared(flow: NavierStokes, particles: Particles, walls: Walls, start: float) -> NavierStokes:
-    """The flow as the time loop takes it, if it can carry this run."""
-    power, parcel = (v if is_traced(v) or v else None for v in (flow.power, flow.parcel))
-    if particles.release is not None and np.any(particles.release != start):
-        raise InputError(
-            "A NavierStokes flow steps together with its particles, so all are released at the "
-            "start. For a later release, run up to that time and go on from result.carrier.flow."
-        )
-    if walls and parcel is not None:
-        raise InputError(
-            "The fluid of a NavierStokes flow passes through walls, so momentum would not be "
-            "kept. Leave out the walls, or set parcel to 0."
-        )
-    return eqx.tree_at(lambda f: (f.power, f.parcel), flow, (power, parcel))
+def flow_of(problem: Problem) -> NavierStokes:
+    assert isinstance(problem.flow, NavierStokes)
+    return problem.flow
 
 
 def _exchange_step(flow: NavierStokes, fluid: Fluid, particles: Particles) -> float:
@@ -77,10 +61,9 @@ def _slip_speed(flow: NavierStokes, fluid: Fluid, particles: Particles, duration
     return float(max(np.abs(slip).sum(axis=-1).max(), fall.max() * np.abs(fluid.gravity).sum()))
 
 
-def _known(tree: tuple) -> tuple | None:
-    leaves, structure = jax.tree.flatten(tree)
-    known = [known_value(leaf) for leaf in leaves]
-    return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
+def _on_host(tree: tuple) -> tuple | None:
+    known = known_values(tree)
+    return None if known is None else jax.tree.map(known_value, known)
 
 
 def choose_step(
@@ -92,9 +75,9 @@ def choose_step(
     dt: float | None,
 ) -> float:
     """The user's step or the default, and in either case one at which the flow is stable."""
-    if (known := _known((flow, fluid))) is None:
+    if (known := _on_host((flow, fluid))) is None:
         return dt or duration / _BLIND_STEPS
-    (flow, fluid), readable = known, _known((particles,))
+    (flow, fluid), readable = known, _on_host((particles,))
     field, length, power = flow.velocity, float(flow.length), float(flow.power or 0)
     slip = 0.0 if readable is None else _slip_speed(flow, fluid, readable[0], duration)
     limits = [scales.stable_step(field, length, power, slip if flow.parcel else 0.0)]
@@ -116,7 +99,7 @@ def choose_step(
 
 def _resolution(problem: Problem, dissipation: Numbers = 0.0) -> float:
     """At the start, once forced, or at the given dissipation, whichever is the worst."""
-    if (known := _known((problem.flow, problem.fluid, dissipation))) is None:
+    if (known := _on_host((problem.flow, problem.fluid, dissipation))) is None:
         return math.inf
     flow, fluid, dissipation = known
     constants = float(flow.length), float(fluid.viscosity / fluid.density)
@@ -125,11 +108,11 @@ def _resolution(problem: Problem, dissipation: Numbers = 0.0) -> float:
     return scales.resolution(len(flow.velocity), *constants, largest)
 
 
-def warn_before(problem: Problem, particles: Particles) -> None:
-    if not isinstance(flow := problem.flow, NavierStokes):
-        return
+def doubts(problem: Problem, particles: Particles) -> list[Warning]:
+    """What can be said before the run."""
+    flow, found = flow_of(problem), list[Warning]()
     if (resolved := _resolution(problem)) < 1:
-        warnings.warn(scales.coarse_grid(len(flow.velocity), resolved), stacklevel=4)
+        found.append(scales.coarse_grid(len(flow.velocity), resolved))
     share = known_value(particles.radius.max() * len(flow.velocity) / flow.length)
     if problem.is_coupled and share is not None and share > _LARGEST_PARTICLE:
         message = (
@@ -137,13 +120,12 @@ def warn_before(problem: Problem, particles: Particles) -> None:
             f"the flow, and settles about {100 * _OWN_PUSH * share:.0f}% too fast. Use smaller "
             "particles or larger cells."
         )
-        warnings.warn(message, RangeWarning, stacklevel=4)
+        found.append(RangeWarning(message))
+    return found
 
 
-def concerns(problem: Problem, timing: Timing, carrier: Carrier | None) -> list[Warning]:
+def concerns(problem: Problem, timing: Timing, carrier: Carrier) -> list[Warning]:
     """What the run has shown about its flow."""
-    if carrier is None:
-        return []
     energy = known_value(carrier.energy)
     if energy is not None and not np.isfinite(energy[-1]):
         message = (
@@ -154,24 +136,3 @@ def concerns(problem: Problem, timing: Timing, carrier: Carrier | None) -> list[
     if (resolved := _resolution(problem, carrier.dissipation)) < 1 <= _resolution(problem):
         return [scales.coarse_grid(len(carrier.flow.velocity), resolved)]
     return []
-
-
-@jax.jit
-def _velocity(record: FlowRecord, equations: spectral.Equations, rest: Numbers) -> jax.Array:
-    spectrum, push = record.last.spectrum, record.last.push
-    if rest is not None:
-        spectrum = spectral.advanced(spectrum, equations, rest, push)
-    return jnp.moveaxis(spectral.to_field(spectrum), 0, -1)
-
-
-def carrier_of(problem: Problem, timing: Timing, record: FlowRecord) -> Carrier:
-    """The flow's part of a result, from a record whose first axis holds copies."""
-    assert isinstance(flow := problem.flow, NavierStokes)
-    record, dtype = jax.tree.map(lambda copies: copies[0], record), problem.dt.dtype
-    # An extended run can end between two steps.
-    rest = timing.end - timing.start - timing.dt * timing.grid.time(np.array(timing.steps))
-    equations = flow._equations(problem.fluid.viscosity / problem.fluid.density, dtype)
-    velocity = _velocity(record, equations, dtype.type(rest) if rest > 1e-9 * timing.dt else None)
-    measures = record.frames[..., 0]
-    last = holding(velocity, flow.length, flow.power, flow.parcel)
-    return Carrier(measures[:, 0], measures[:, 1], measures[:, 2:], last)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxparticles.history.coefficients import Coefficients
 from jaxparticles.numerics.products import Vector, combine
-from jaxparticles.numerics.time_grid import CHUNK
+from jaxparticles.scheme.state import Halt
 from jaxparticles.walls import Wall, Walls, along, distance_to
 
 _HALVINGS = 20  # and then Newton's method
@@ -41,37 +41,6 @@ class Arc(NamedTuple):
     def tangent(self, fraction: Array | float) -> Vector:
         """The velocity, times the step's duration."""
         return self.linear + fraction * (2 * self.quadratic + 3 * fraction * self.cubic)
-
-
-class Deposit(NamedTuple):
-    """Whether a particle has stuck to a wall, and if so where and when."""
-
-    place: Float[Array, " n"]  # of the step in its chunk; CHUNK while the particle is free
-    lag: Float[Array, " n"]  # from the contact to the end of that step, in steps of dt
-    position: Vector
-
-    @classmethod
-    def none(cls, position: Vector) -> Self:
-        zero = jnp.zeros_like(position)
-        return cls(zero[0] + CHUNK, zero[0], zero)
-
-    @property
-    def is_free(self) -> Bool[Array, " n"]:
-        return self.place == CHUNK
-
-    def stored(self) -> dict[str, Array]:
-        return {
-            "deposit.place": self.place,
-            "deposit.lag": self.lag,
-            "deposit.position": self.position,
-        }
-
-    def including(self, sticks: Array, arc: Arc, fraction: Array, coeffs: Coefficients) -> Self:
-        return type(self)(
-            jnp.where(sticks, coeffs.place, self.place),
-            jnp.where(sticks, (1 - fraction) * coeffs.length, self.lag),
-            jnp.where(sticks, arc.at(fraction), self.position),
-        )
 
 
 def _contact(wall: Wall, arc: Arc, radius: Array, since: Array, free: Array) -> Array:
@@ -118,10 +87,8 @@ def contacts(
     return jnp.stack([_contact(w, arc, radius, since, free[i]) for i, w in enumerate(walls)])
 
 
-def deposited(
-    walls: Walls, deposit: Deposit, arc: Arc, radius: Array, coeffs: Coefficients
-) -> Deposit:
+def deposited(walls: Walls, halt: Halt, arc: Arc, radius: Array, coeffs: Coefficients) -> Halt:
     """The deposits after a step among walls that all hold what touches them."""
-    free = jnp.stack([deposit.is_free] * len(walls))
-    fraction = contacts(walls, arc, radius, jnp.zeros_like(deposit.lag), free).min(axis=0)
-    return deposit.including(fraction < NO_CONTACT, arc, fraction, coeffs)
+    free = jnp.stack([halt.is_free] * len(walls))
+    fraction = contacts(walls, arc, radius, jnp.zeros_like(halt.lag), free).min(axis=0)
+    return halt.including(fraction < NO_CONTACT, arc.at(fraction), fraction, coeffs)

@@ -1,0 +1,60 @@
+"""Which parts a run has, in the order of their hooks, and which of them cannot go together."""
+
+import numpy as np
+
+from jaxparticles.errors import InputError
+from jaxparticles.flows.base import Flow
+from jaxparticles.flows.turbulence.flow import NavierStokes
+from jaxparticles.forces.base import Model
+from jaxparticles.matter import Bubbles, Particles, Tracers
+from jaxparticles.parts.memory import ModelMemory
+from jaxparticles.parts.properties import Properties
+from jaxparticles.parts.solved.part import SolvedFlow
+from jaxparticles.parts.tracers import Following, NoForce
+from jaxparticles.parts.walls.part import Boundary
+from jaxparticles.scheme.part import Part
+from jaxparticles.walls import Walls
+
+
+def model_for(model: Model, flow: Flow, particles: Particles) -> Model:
+    """The model that these particles obey in this flow."""
+    if isinstance(particles, Tracers):
+        return NoForce()
+    return model.prepared(flow, isinstance(particles, Bubbles))
+
+
+def choose_parts(
+    flow: Flow,
+    particles: Particles,
+    model: Model,
+    walls: Walls,
+    properties: Properties | None,
+    start: float,
+    dtype: np.dtype,
+) -> tuple[Part, ...]:
+    """A part sees what those before it have done: each reads the properties, for one."""
+    tracers = Following() if isinstance(particles, Tracers) else None
+    memory = ModelMemory(model.wake_quadrature(flow))
+    boundary = Boundary.around(particles, walls, dtype) if walls else None
+    solved = SolvedFlow.of(flow) if isinstance(flow, NavierStokes) else None
+
+    if boundary and boundary.kicks and memory.wake:
+        raise InputError(
+            f"In this flow '{model.name}' follows the wake along a smooth path, so particles "
+            "cannot bounce. Leave the restitution out, or use a model such as 'maxey-riley'."
+        )
+    if boundary and boundary.kicks and tracers:
+        raise InputError(
+            "Tracers have no inertia, so they cannot bounce. Leave the restitution out."
+        )
+    if boundary and solved and solved.couples:
+        raise InputError(
+            "The fluid of a NavierStokes flow passes through walls, so momentum would not be "
+            "kept. Leave out the walls, or set parcel to 0."
+        )
+    if solved and particles.release is not None and np.any(np.array(particles.release) != start):
+        raise InputError(
+            "A NavierStokes flow steps together with its particles, so all are released at the "
+            "start. For a later release, run up to that time and go on from result.carrier.flow."
+        )
+    return tuple(part for part in (properties, tracers, memory, boundary, solved) if part)

@@ -1,0 +1,203 @@
+"""Properties that evolve along the path, by the same implicit formula as the slip.
+
+Forces read their extrapolated values. They are then solved for together, at the new slip.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxparticles.errors import InputError
+from jaxparticles.forces.custom import Shapes, example_particle, for_each, frozen_on
+from jaxparticles.history.stepped import SteppedVector
+from jaxparticles.matter import Fluid
+from jaxparticles.numerics.arrays import Numbers, as_numbers
+from jaxparticles.numerics.functions import Frozen
+from jaxparticles.numerics.products import combine, materialised
+from jaxparticles.properties import Evolving
+from jaxparticles.scheme.outputs import PROPERTY, Layout, as_rows
+from jaxparticles.scheme.part import Now, Part
+from jaxparticles.scheme.state import Stored
+
+_NEWTON_STEPS = 2
+_ERROR_SHARE = 0.02
+_FIXED = ("radius", "density")
+_MOST_READINGS = 256  # of the starts' shapes that are tried
+
+
+class Carried(NamedTuple):
+    """All the evolving properties, as the rows of one vector."""
+
+    values: SteppedVector
+    error: Float[Array, "row n"]  # estimated; it fades as the property forgets its past
+    size: Float[Array, "row n"]  # the largest magnitude so far
+
+
+def _solved(matrix: Float[Array, "k k n"], *rights: Float[Array, "k n"]) -> list[Array]:
+    """Gauss-Jordan elimination. A library's routine would take the particles one by one."""
+    size = len(matrix)
+    rows = jnp.concatenate([matrix, jnp.stack(rights, axis=1)], axis=1)
+    for i in range(size):
+        pivot = rows[i] / rows[i, i]
+        is_pivot = (np.arange(size) == i)[:, None, None]
+        rows = materialised(jnp.where(is_pivot, pivot, rows - rows[:, i, None] * pivot))
+    return [rows[:, size + j] for j in range(len(rights))]
+
+
+class Properties(Part):
+    """A property without a rate stays as it was released."""
+
+    name: ClassVar[str] = "properties"
+
+    rates: tuple[Frozen, ...]
+    layout: Layout = eqx.field(static=True)  # of those that have a rate, in the same order
+
+    @property
+    def functions(self) -> dict[str, Frozen]:
+        return {f"rate of '{k}'": v for k, v in zip(self.layout.rows, self.rates, strict=True)}
+
+    def goes_in_blocks(self, state: PyTree) -> bool:
+        return True
+
+    def _show(self, now: Now, rows: Array | None) -> None:
+        held = dict(now.tile.initial.properties)
+        for name, shape in self.layout.shapes if rows is not None else ():
+            held[name] = rows[self.layout.rows[name]].reshape(*shape, -1)  # type: ignore[index]
+        now.at = now.at._replace(properties=held)
+        now.outputs |= {PROPERTY + name: held[name] for name in sorted(held)}
+
+    def released(self, now: Now) -> None:
+        self._show(now, None)
+        if self.rates:
+            starts = {name: now.at.properties[name] for name in self.layout.rows}
+            rows = jnp.concatenate(as_rows(starts, now.position.shape[-1]))
+            now.parts[self.name] = Carried(SteppedVector.start(rows), 0 * rows, abs(rows))
+
+    def sampled(self, now: Now) -> None:
+        if not self.rates:
+            return self._show(now, None)
+        values, coeffs = now.parts[self.name].values, now.coeffs
+        guess = combine(coeffs.predict if coeffs.guess is None else coeffs.guess, values.store)
+        now.notes[self.name] = guess = now.masked(guess)
+        self._show(now, values.value + guess)
+
+    def finished(self, now: Now) -> None:
+        if not self.rates:
+            return
+        (values, error, size), guess = now.parts[self.name], now.notes[self.name]
+        coeffs, dt, count = now.coeffs, now.tile.problem.dt, now.position.shape[-1]
+
+        def change(increment: Array) -> Array:
+            self._show(now, values.value + increment)
+            rates = for_each(lambda particle: [rate(particle) for rate in self.rates], now.at)
+            return dt * jnp.concatenate([rate.reshape(-1, count) for rate in rates])
+
+        past, increment = combine(coeffs.derivative, values.store), guess
+        identity = jnp.broadcast_to(
+            jnp.eye(len(guess), dtype=dt.dtype)[..., None], (len(guess), *guess.shape)
+        )
+        for _ in range(_NEWTON_STEPS):
+            rate, derivative = jax.linearize(change, increment)
+            slopes = now.masked(jax.vmap(derivative, 0, 1)(identity))
+            # A rate such as a square root has no slope at zero, where the step is then explicit.
+            matrix = coeffs.newest * identity - jnp.where(jnp.isfinite(slopes), slopes, 0)
+            residual = now.masked(rate - past - coeffs.newest * increment)
+            # A step errs by about the change in what extrapolation misses, here bounded by a part
+            # of that miss. The same matrix damps it where a property relaxes.
+            made = coeffs.newest * (error + _ERROR_SHARE * (increment - guess))
+            correction, new_error = _solved(matrix, residual, made)
+            increment = increment + correction
+        values = values.advanced(increment, coeffs)
+        self._show(now, values.value)
+        # The error of a fast relaxation after the release is gone within one dt.
+        new_error = jnp.where(coeffs.time < 1, 0, new_error)
+        watched = jax.lax.stop_gradient((new_error, jnp.maximum(size, abs(values.value))))
+        now.parts[self.name] = Carried(values, *watched)
+
+    def monitored(self, state: Carried | None) -> dict[str, Array]:
+        if state is None:
+            return {}
+        found = {}
+        for number, rows in enumerate(self.layout.rows.values()):
+            found[f"property_{number}_error"] = abs(state.error[rows]).max(axis=0)
+            found[f"property_{number}_size"] = state.size[rows].max(axis=0)
+        return found
+
+    def error(self, state: PyTree, peaks: dict[str, Array], distance: Array) -> Array | float:
+        """That of each property counts against its own size."""
+        total: Numbers = 0.0
+        for number in range(len(self.rates)):
+            error, size = (peaks[f"property_{number}_{kind}"] for kind in ("error", "size"))
+            total = jnp.maximum(total, error / jnp.where(size > 0, size, 1))
+        return total
+
+    def stored(self, state: Carried | None) -> Stored:
+        return {} if state is None else {f"properties.{k}": v for k, v in state._asdict().items()}
+
+
+def _readings(start: Numbers, count: int, evolves: bool) -> Iterator[Numbers]:
+    """What a start may mean, the likeliest first, with the particle axis last."""
+    by_particle = start.ndim and len(start) in (count, *[1] * (start.ndim > 1))
+    plain = [start.transpose(*range(1, start.ndim), 0)] if by_particle else []
+    plain += [start[..., None]]
+    yield from plain
+    if evolves and plain[0].ndim == 1:  # one number for every component, as in start=0
+        yield from (plain[0] * np.ones((*shape, 1), start.dtype) for shape in ((3,), (3, 3)))
+
+
+def as_properties(
+    given: Mapping[str, object] | None, fluid: Fluid, count: int, dtype: np.dtype
+) -> tuple[Properties | None, dict[str, Numbers]]:
+    """The part, and the values at the release with the particle axis last.
+
+    The shapes that the rates return say whether a start has an axis of particles.
+    """
+    if given is None or (isinstance(given, Mapping) and not given):
+        return None, {}
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
+        raise InputError(f"properties must be a dict from names to Evolving, not {given!r:.60}.")
+    starts, rates = {}, {}
+    for name, value in sorted(given.items()):
+        if name in _FIXED:
+            raise InputError(f"A particle's {name} cannot change. Give the property another name.")
+        if isinstance(value, Evolving):
+            rates[name], value = value.rate, value.start
+        elif callable(value):
+            raise InputError(f"The property '{name}' needs a start: give Evolving(rate, start).")
+        start = as_numbers(f"The property '{name}'", value).astype(dtype)
+        if not math.prod(start.shape):
+            raise InputError(f"The property '{name}' is an empty array.")
+        starts[name] = list(_readings(start, count, name in rates))
+
+    first_failure: Exception | None = None
+    for chosen in itertools.islice(itertools.product(*starts.values()), _MOST_READINGS):
+        values = dict(zip(starts, chosen, strict=True))
+        try:
+            return _part(rates, shapes_of(values), fluid, count, dtype), values
+        except (TypeError, ValueError, IndexError) as failure:
+            first_failure = first_failure or failure
+    assert first_failure is not None
+    raise first_failure
+
+
+def shapes_of(values: Mapping[str, Numbers]) -> Shapes:
+    return {name: value.shape[:-1] for name, value in values.items()}
+
+
+def _part(rates: dict, shapes: Shapes, fluid: Fluid, count: int, dtype: np.dtype) -> Properties:
+    example, found = example_particle(fluid, dtype, shapes), []
+    for name, function in rates.items():
+        found.append(rate := frozen_on(example, f"The rate of '{name}'", function))
+        if rate.shape != shapes[name]:
+            raise InputError(
+                f"The rate of '{name}' returns shape {rate.shape}, but its start has shape "
+                f"{shapes[name]}. Give one value for all, or one for each of the {count} particles."
+            )
+    return Properties(tuple(found), Layout(tuple((name, shapes[name]) for name in rates)))

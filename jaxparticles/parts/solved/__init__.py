@@ -1,0 +1,1 @@
+"""A flow that is solved beside the particles, and their push on it."""

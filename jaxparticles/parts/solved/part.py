@@ -1,0 +1,231 @@
+"""The solved flow's share of a step.
+
+The flow takes the same steps as the particles. They then sample it at the new time, and its
+acceleration comes from the velocities sampled along each path. So a particle's momentum changes
+by exactly the forces on it, whatever the flow does within a step.
+
+A step of the flow assumes that the particles push as they did in the step before. Once they have
+stepped too, the flow gets the difference. That is accurate to second order and keeps momentum.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxparticles.flows.turbulence import spectral
+from jaxparticles.flows.turbulence.carrier import Carrier
+from jaxparticles.flows.turbulence.flow import NavierStokes, holding
+from jaxparticles.flows.turbulence.splines import Snapshot, spread
+from jaxparticles.forces.base import Model
+from jaxparticles.forces.custom import custom_force
+from jaxparticles.history.stepped import SteppedVector
+from jaxparticles.matter import Fluid, Particles
+from jaxparticles.numerics.arrays import Numbers, is_traced
+from jaxparticles.numerics.products import Vector, apply
+from jaxparticles.parts.solved import planning
+from jaxparticles.scheme.node import is_moderate, length
+from jaxparticles.scheme.part import Now, Part
+from jaxparticles.scheme.state import FlowState, Problem, Stored
+from jaxparticles.scheme.timing import Timing
+
+# A particle errs by this many times the velocity that the flow lacked when it was sampled.
+_ERROR_OF_PUSH = 1.0
+
+
+class Field(FlowState):
+    """The solved flow. Each device holds all of it."""
+
+    spectrum: spectral.Spectrum
+    push: spectral.Spectrum | None  # the acceleration by the particles in the last step
+
+    def stored(self) -> Stored:
+        return {"spectrum": self.spectrum, "push": self.push, "step": self.step}
+
+
+class Along(NamedTuple):
+    """What each particle must remember of the flow."""
+
+    velocity: SteppedVector  # the flow's, along the path
+    momentum: Vector | None  # m_p v − m_f U, per displaced mass; None without feedback
+    others: Vector | None  # what changes that momentum, apart from the disturbance force
+
+
+class SolvedFlow(Part):
+    """The flow itself is the problem's. Forcing and feedback are left out if they are zero."""
+
+    name: ClassVar[str] = "solved"
+
+    cells: int = eqx.field(static=True)
+    is_forced: bool = eqx.field(static=True)
+    is_pushed: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, flow: NavierStokes) -> Self:
+        return cls(
+            len(flow.velocity), *(is_traced(v) or bool(v) for v in (flow.power, flow.parcel))
+        )
+
+    @property
+    def couples(self) -> bool:
+        return self.is_pushed
+
+    @property
+    def shared_points(self) -> int:
+        return self.cells**3
+
+    def _equations(self, problem: Problem) -> spectral.Equations:
+        viscosity = problem.fluid.viscosity / problem.fluid.density
+        equations = planning.flow_of(problem)._equations(viscosity, problem.dt.dtype)
+        return equations if self.is_forced else equations._replace(power=None)
+
+    def _become(self, now: Now, field: Field) -> None:
+        now.flow_state = field
+        now.flow = Snapshot(field.spectrum, self._equations(now.tile.problem).length)
+
+    def _measure(self, now: Now) -> None:
+        measures = spectral.measures(_field(now).spectrum, self._equations(now.tile.problem))[
+            :, None
+        ]
+        now.shared_outputs |= {"energy": measures[0], "dissipation": measures[1]}
+        now.shared_outputs["mean_velocity"] = measures[2:]
+
+    def _momentum(self, now: Now) -> tuple[Vector, Vector] | tuple[None, None]:
+        if not self.is_pushed:
+            return None, None
+        at, ratio = now.at, now.at.body.density_ratio
+        others = (ratio - 1) * at.fluid.gravity[:, None] - apply(at.flow.gradient, at.slip)
+        others = sum((custom_force(force, at) for force in now.tile.problem.model.forces), others)
+        return (ratio - 1) * at.flow.velocity + ratio * at.slip, others
+
+    def placed(self, now: Now) -> None:
+        spectrum = planning.flow_of(now.tile.problem)._spectrum(now.position.dtype)
+        push = jnp.zeros_like(spectrum) if self.is_pushed else None
+        self._become(now, Field(jnp.zeros((), jnp.int32), spectrum, push))
+
+    def released(self, now: Now) -> None:
+        problem, flow = now.tile.problem, now.at.flow
+        now.parts[self.name] = Along(SteppedVector.start(flow.velocity), *self._momentum(now))
+        self._measure(now)
+        if problem.wanted.needs_balance or "flow_acceleration" in problem.wanted:
+            equations = self._equations(problem)
+            change = Snapshot(
+                spectral.rate_of_change(_field(now).spectrum, equations), equations.length
+            )
+            acceleration = (
+                flow.acceleration + change.sample_particles(now.position, now.time).velocity
+            )
+            now.at = now.at._replace(flow=flow._replace(acceleration=acceleration))
+
+    def moved(self, now: Now) -> None:
+        """The flow takes its step. After the run's last one it stands still."""
+        field, problem = _field(now), now.tile.problem
+        goes_on = field.step < now.tile.initial.last_step[0]
+        duration = jnp.where(goes_on, problem.dt * now.coeffs.length, 0)
+        advanced = jax.checkpoint(spectral.advanced)
+        spectrum = advanced(field.spectrum, self._equations(problem), duration, field.push)
+        self._become(now, Field(field.step + 1, spectrum, field.push))
+
+    def sampled(self, now: Now) -> None:
+        """Complete the snapshot's sample with DU/Dt."""
+        along, flow, dt = now.parts[self.name], now.at.flow, now.tile.problem.dt
+        velocity = along.velocity
+        if now.kick is not None and now.past is not None:
+            stretch = dt * apply(flow.gradient, now.kick.velocity)
+            velocity = now.past.bent(velocity, now.kick, stretch, now.coeffs)
+        velocity, along_path = velocity.following(flow.velocity, now.coeffs, dt)
+        now.parts[self.name] = along._replace(velocity=velocity)
+        acceleration = along_path - apply(flow.gradient, now.at.slip)
+        now.at = now.at._replace(flow=flow._replace(acceleration=acceleration))
+
+    def finished(self, now: Now) -> None:
+        if self.is_pushed:
+            self._push(now)
+        self._measure(now)
+
+    def _push(self, now: Now) -> None:
+        """Give the impulse of the disturbance force in this step back to the flow."""
+        problem, at, field, old = now.tile.problem, now.at, _field(now), now.parts[self.name]
+        now.parts[self.name] = new = Along(old.velocity, *self._momentum(now))
+        duration, cube = problem.dt * now.coeffs.length, self._equations(problem).length
+        gained = new.momentum - old.momentum - duration / 2 * (new.others + old.others)
+        # Given at the end of the step's path, the impulse would be accurate only to first order.
+        middle = at.position - duration / 2 * (at.flow.velocity + at.slip)
+        pushes = _is_original(now) & is_moderate(length(gained) + length(middle))
+        pushes = pushes if now.moving is None else pushes & now.moving
+        volume = 4 / 3 * np.pi * (at.body.radius * self.cells / cube) ** 3  # in cells
+        parcel = jnp.asarray(planning.flow_of(problem).parcel, cube.dtype)
+        impulse = jnp.where(pushes, -volume * gained, 0) * parcel
+        change = spread(impulse, jnp.where(pushes, middle, 0), field.spectrum, cube)
+        count = pushes.sum(dtype=cube.dtype)
+        change, count = lax.psum((change, count), problem.axes) if problem.axes else (change, count)
+        is_due = field.step <= now.tile.initial.last_step[0]
+        push = jnp.where(is_due, spectral.admissible(change) / duration, field.push)
+        correction = duration * (push - field.push)
+        now.flow_state = Field(field.step, field.spectrum + correction, push)
+        # With fewer particles than modes, the correction is concentrated where the particles are.
+        sparseness = jnp.maximum(
+            (2 * spectral.cutoff(self.cells) + 1) ** 3 / jnp.maximum(count, 1), 1
+        )
+        lacked = jnp.sqrt(sparseness * spectral.mean_square(lax.stop_gradient(correction)))
+        now.errors.append(_ERROR_OF_PUSH * now.coeffs.length * lacked)
+
+    def stored(self, state: Along) -> Stored:
+        return {
+            "fluid_velocity": state.velocity,
+            "momentum": state.momentum,
+            "others": state.others,
+        }
+
+    def step(
+        self,
+        flow: NavierStokes,
+        fluid: Fluid,
+        particles: Particles,
+        model: Model,
+        duration: float,
+        dt: float | None,  # type: ignore[override]
+    ) -> float:
+        return planning.choose_step(flow, fluid, particles, model, duration, dt)
+
+    def doubts(self, problem: Problem, particles: Particles) -> list[Warning]:
+        return planning.doubts(problem, particles)
+
+    def concerns(self, problem: Problem, timing: Timing, carrier: Carrier) -> list[Warning]:
+        return planning.concerns(problem, timing, carrier)
+
+    def carrier(
+        self, problem: Problem, timing: Timing, last: FlowState, saved: Mapping[str, Numbers]
+    ) -> Carrier:
+        flow, equations = planning.flow_of(problem), self._equations(problem)
+        # An extended run can end between two steps.
+        rest = timing.end - timing.start - timing.dt * timing.grid.time(np.array(timing.steps))
+        rest = problem.dt.dtype.type(rest) if rest > 1e-9 * timing.dt else None
+        velocity = _velocity(last, equations, rest)
+        end = holding(velocity, flow.length, flow.power, flow.parcel, equations.viscosity)
+        return Carrier(**saved, flow=end)
+
+
+def _field(now: Now) -> Field:
+    assert isinstance(now.flow_state, Field)
+    return now.flow_state
+
+
+def _is_original(now: Now) -> Bool[Array, " n"]:
+    """The copies that fill a tile up must not push."""
+    number, axes = now.at.body.number, now.tile.problem.axes
+    first = lax.axis_index(axes) * len(number) if axes else 0
+    return number == first + jnp.arange(len(number))
+
+
+@jax.jit
+def _velocity(field: Field, equations: spectral.Equations, rest: Numbers) -> Array:
+    spectrum = field.spectrum
+    if rest is not None:
+        spectrum = spectral.advanced(spectrum, equations, rest, field.push)
+    return jnp.moveaxis(spectral.to_field(spectrum), 0, -1)

@@ -1,0 +1,1 @@
+"""Walls, on which particles stick, bounce or rest."""

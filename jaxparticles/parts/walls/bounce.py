@@ -1,0 +1,175 @@
+"""The move of a step in which particles may bounce on walls, or rest on them."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxparticles.errors import InputError
+from jaxparticles.forces.local import Load
+from jaxparticles.history.coefficients import Coefficients
+from jaxparticles.numerics.products import Vector
+from jaxparticles.parts.walls.contact import NO_CONTACT, Arc, contacts
+from jaxparticles.parts.walls.reaction import outside, reaction, tangential
+from jaxparticles.scheme.jumps import MOST_JUMPS, Kick, SmoothPast
+from jaxparticles.scheme.node import length
+from jaxparticles.scheme.state import Halt
+from jaxparticles.walls import Walls, along, gap_rounding, gaps
+
+_SHORTEST_FLIGHT = 4  # steps; after a lower bounce the particle stays on the wall
+
+
+class Bounces(NamedTuple):
+    """What a particle remembers among walls on which it may bounce."""
+
+    resting: Bool[Array, "wall n"]
+    hold: Float[Array, " n"]  # the steps for which it cannot yet leave those walls
+    missed: Float[Array, " n"]  # the height of the highest bounce that was not followed
+    past: SmoothPast
+
+    @classmethod
+    def start(cls, walls: Walls, position: Vector, velocity: Vector, radius: Array) -> Self:
+        gap, normals = gaps(walls, position, radius)
+        touches = (gap <= gap_rounding(position, radius)) & (along(normals, velocity) == 0)
+        resting = touches & jnp.array([[wall.restitution is not None] for wall in walls])
+        zero = jnp.zeros_like(position[0])
+        return cls(resting, zero, zero, SmoothPast.start(position))
+
+
+class Flight(NamedTuple):
+    """A step's path, as far as its contacts have been found."""
+
+    arc: Arc  # since the last bounce
+    since: Float[Array, " n"]  # the fraction of the step at that bounce
+    resting: Bool[Array, "wall n"]
+    landed: Bool[Array, " n"]
+    missed: Float[Array, " n"]
+    halt: Halt
+
+
+@jax.custom_jvp
+def _refusing_derivatives(arc: Arc, *more: Array) -> Arc:
+    return arc
+
+
+@_refusing_derivatives.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise InputError(
+        "A run among walls with a restitution cannot be differentiated. Use walls on which "
+        "particles stick, or finite differences."
+    )
+
+
+def damping(load: Load, inertia: Array, duration: Array) -> tuple[Array, Array]:
+    """The shares of a jump in the slip that drag and history take within a step, if small."""
+    history = 0.0 if load.history is None else load.history.first * jnp.sqrt(duration)
+    return jnp.where(inertia > 0, load.drag * duration / inertia, jnp.inf), history / jnp.where(
+        inertia > 0, inertia, 1
+    )
+
+
+def _next_contact(
+    walls: Walls, flight: Flight, radius: Array, damped: Array, coeffs: Coefficients
+) -> tuple[Flight, Array]:
+    """The flight after each particle's next contact, and whether there was any.
+
+    Velocities are per step here, and accelerations per step squared.
+    """
+    arc, since, resting, landed, missed, halt = flight
+    fractions = contacts(walls, arc, radius, since, ~resting & halt.is_free)
+    hit = fractions.min(axis=0) < NO_CONTACT
+    fraction = jnp.where(hit, fractions.min(axis=0), since)
+    which = hit & (jnp.arange(len(walls))[:, None] == fractions.argmin(axis=0))
+    sticks = (which & jnp.array([[wall.restitution is None] for wall in walls])).any(axis=0)
+    halt = halt.including(sticks, arc.at(fraction), fraction, coeffs)
+    which, hit = which & ~sticks, hit & ~sticks
+
+    def chosen(values: Array) -> Array:
+        return jnp.where(which, values, 0).sum(axis=0)
+
+    def rate(fraction: Array | float) -> Array:
+        return chosen(along(gaps(walls, arc.at(fraction), radius)[1], arc.tangent(fraction)))
+
+    shares = [0 if wall.restitution is None else wall.restitution for wall in walls]
+    normals, velocity = gaps(walls, arc.at(fraction), radius)[1], arc.tangent(fraction)
+    impact = jnp.maximum(-rate(fraction), 0)
+    rebound = impact * chosen(jnp.array(shares, impact.dtype)[:, None])
+    # What would press the particle onto the wall if it were at rest there.
+    pressing = rate(0.0) - rate(1.0) + jnp.minimum(damped, 1) * impact
+    lands = hit & ((2 * rebound < _SHORTEST_FLIGHT * pressing) | (damped > 1))
+    height = rebound**2 / jnp.maximum(2 * pressing, damped * rebound)
+    missed = jnp.where(lands & (height > missed), height, missed)
+
+    excess = along(normals, velocity) - jnp.where(which & ~lands, rebound, 0)
+    touching = hit & (resting | which)
+    jump, _ = reaction(normals, excess, touching, jnp.zeros_like(which))
+    # Hitting one wall may lift the particle off another, but a slow one settles in their corner.
+    braking = tangential(velocity[None], normals, touching)[0] - velocity
+    pull = jnp.maximum(pressing, jnp.linalg.norm(arc.tangent(1.0) - arc.linear, axis=0))
+    settles = lands & (jnp.linalg.norm(braking, axis=0) < _SHORTEST_FLIGHT * pull)
+    jump = jnp.where(settles, braking, jump)
+    stays = settles | (along(normals, jump) <= 1e-3 * abs(jump).sum(axis=0))
+    resting = (resting & stays) | (which & lands)
+    arc = arc._replace(origin=arc.origin - fraction * jump, linear=arc.linear + jump)
+    return Flight(arc, fraction, resting, landed | lands, missed, halt), hit.any()
+
+
+class Rebound(NamedTuple):
+    """A step whose move is known, and whose balance of forces is still to be solved."""
+
+    bounces: Bounces
+    halt: Halt
+    kick: Kick
+    position: Vector
+    normals: Float[Array, "wall 3 n"]
+    landed: Bool[Array, " n"]
+    is_resolved: Bool[Array, " n"]  # whether the step is shorter than the particle's relaxation
+
+
+def bounced(
+    walls: Walls,
+    bounces: Bounces,
+    halt: Halt,
+    arc: Arc,
+    position: Vector,
+    radius: Array,
+    damped: Array,
+    hold: int,
+    coeffs: Coefficients,
+    dt: Array,
+) -> Rebound:
+    """Follow a step's `arc` through its contacts. It would have ended at `position`.
+
+    `damped` is the `damping`. A particle that lands stays on the wall for `hold` steps at least.
+    """
+    numbers = [leaf for leaf in jax.tree.leaves(walls) if isinstance(leaf, jax.Array)]
+    arc = _refusing_derivatives(arc, gaps(walls, position, radius)[0], *numbers)
+    zero = jnp.zeros_like(bounces.hold)
+
+    def more(carry: tuple) -> tuple:
+        count, old, jumps, _ = carry
+        new, any_hit = _next_contact(walls, old, radius, damped, coeffs)
+        jump = (new.arc.linear - old.arc.linear) / (dt * coeffs.length)
+        jump = jnp.concatenate([jump, (1 - new.since[None]) * coeffs.length])
+        return count + 1, new, jumps.at[count].set(jump, mode="drop"), any_hit
+
+    first = Flight(arc, zero, bounces.resting, zero > 0, bounces.missed, halt)
+    none = jnp.zeros((MOST_JUMPS - 1, 4, len(zero)), zero.dtype)
+    _, flight, jumps, _ = lax.while_loop(
+        lambda carry: carry[3] & (carry[0] < MOST_JUMPS), more, (0, first, none, jnp.array(True))
+    )
+    jump, lag = flight.arc.linear - arc.linear, (1 - flight.since) * coeffs.length
+    shift, earlier = flight.arc.origin - arc.origin + jump, jumps.reshape(-1, len(zero))
+    kick = Kick(jump / (dt * coeffs.length), shift, jnp.zeros_like(jump), lag[None], earlier)
+    # After any further contacts, the particle is only kept outside the walls.
+    allowed, normals, pushed = outside(walls, position + shift, radius, flight.resting)
+    overrun = jnp.where(flight.resting.any(axis=0), 0, length(allowed - position - shift))
+    bouncy = jnp.array([[wall.restitution is not None] for wall in walls])
+    bounces = bounces._replace(
+        resting=flight.resting | (pushed & bouncy & flight.resting.any(axis=0)),
+        hold=jnp.where(flight.landed, hold, jnp.maximum(bounces.hold - 1, 0)),
+        missed=jnp.maximum(flight.missed, overrun),
+    )
+    return Rebound(bounces, flight.halt, kick, allowed, normals, flight.landed, damped <= 1)

@@ -1,0 +1,226 @@
+"""How a feature plugs into the core: as a part, with a state and hooks that the step calls."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxparticles.flows.base import Flow
+from jaxparticles.forces.base import Model
+from jaxparticles.forces.local import Local, OnRunsClock
+from jaxparticles.forces.state import AddedForce
+from jaxparticles.history.coefficients import Coefficients
+from jaxparticles.history.stepped import SteppedVector
+from jaxparticles.matter import Fluid, Particles
+from jaxparticles.numerics.arrays import Numbers
+from jaxparticles.numerics.functions import Frozen
+from jaxparticles.numerics.products import Vector
+from jaxparticles.scheme.jumps import Kick, SmoothPast
+from jaxparticles.scheme.state import (
+    FlowState,
+    Halt,
+    InitialConditions,
+    Problem,
+    State,
+    Stored,
+    Tile,
+)
+from jaxparticles.scheme.timing import Timing
+from jaxparticles.status import Status
+
+
+@dataclass
+class Now:
+    """A step under way, or the release. Hooks read what is known so far, and change it in place."""
+
+    tile: Tile
+    flow: Flow  # to be sampled
+    position: Vector
+    time: Array  # on the flow's clock
+    parts: dict[str, PyTree]  # the state of each part; the old one until its part replaces it
+    halt: Halt | None = None
+    flow_state: FlowState | None = None
+    # Who takes this step. The others have stopped or ended, and must act on nothing.
+    moving: Bool[Array, " n"] | None = None
+    is_guarded: bool = False  # whether their values must also stay finite, for a derivative
+
+    before: State = field(init=False)
+    coeffs: Coefficients = field(init=False)
+    increment: Vector = field(init=False)  # of the slip: extrapolated, and then solved for
+    at: Local = field(init=False)
+    velocities: Float[Array, "5 3 n"] = field(init=False)
+    slip: SteppedVector = field(init=False)  # at the end of the step
+
+    forces: dict[str, AddedForce] = field(default_factory=dict)  # beside the model's, by name
+    slip_rates: list[Vector] = field(default_factory=list)  # the true slip's, less the stepped
+    reaction: tuple[str, Array] | None = None  # the force that changed the increment, and for whom
+    kick: Kick | None = None
+    past: SmoothPast | None = None  # as it was before this step, if there is a kick
+    outputs: dict[str, Array] = field(default_factory=dict)  # which must stay finite
+    shared_outputs: dict[str, Array] = field(default_factory=dict)  # of the flow as a whole
+    errors: list[Array] = field(default_factory=list)  # distances over dt, for `step_error`
+    notes: dict[str, Any] = field(default_factory=dict)  # from a part's hook to its later ones
+
+    def masked(self, values: Array) -> Array:
+        """Zero for the particles that do not move, where a derivative needs that."""
+        if not self.is_guarded or self.moving is None or values.shape[-1] != len(self.moving):
+            return values
+        return jnp.where(self.moving, values, 0)
+
+    def true_slip(self, stepped: Vector) -> Vector:
+        for part in self.tile.problem.parts:
+            stepped = part.slip(self.parts.get(part.name), stepped)
+        return stepped
+
+    @property
+    def flow_on_runs_clock(self) -> Flow:
+        offset = self.tile.problem.offset
+        return self.flow if offset is None else OnRunsClock(self.flow, offset)
+
+
+class Part(eqx.Module):
+    """A feature of a run. Every hook does nothing unless it is overridden.
+
+    A part's fields are what all particles share. Its state is `now.parts[name]`, any tree of
+    arrays whose last axis is the particle's.
+    """
+
+    name: ClassVar[str]
+
+    # What the rest of the run must know.
+
+    @property
+    def couples(self) -> bool:
+        """Whether particles act on each other. They then share one tile and one derivative."""
+        return False
+
+    @property
+    def shared_points(self) -> int:
+        """The size of the grid of its `FlowState`, if it has one."""
+        return 0
+
+    @property
+    def halts_as(self) -> Status | None:
+        """The status of the particles that it halts."""
+        return None
+
+    @property
+    def kicks(self) -> bool:
+        return False
+
+    @property
+    def needs_short_start(self) -> bool:
+        """Whether the first steps must be very short, however loose the tolerance."""
+        return True
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether it takes many times the work and the memory of the rest of a step."""
+        return False
+
+    @property
+    def working_numbers(self) -> int:
+        """The memory that it needs within a step, for each particle, if that is much."""
+        return 0
+
+    @property
+    def functions(self) -> dict[str, Frozen]:
+        """The user's functions of a particle that it holds, under names for messages."""
+        return {}
+
+    def goes_in_blocks(self, state: PyTree) -> bool:
+        """Whether its only memory of the newest steps is in `SteppedVector`s without history."""
+        return False
+
+    # At the release, in this order.
+
+    def placed(self, now: Now) -> None:
+        """Before the flow is sampled."""
+
+    def released(self, now: Now) -> None:
+        """Set the part's state, given `now.at`."""
+
+    def held(self, now: Now, acceleration: Vector) -> Vector:
+        """The acceleration at the release, after any constraint."""
+        return acceleration
+
+    # In each step, in this order.
+
+    def moved(self, now: Now) -> None:
+        """The position and the slip's increment are extrapolated."""
+
+    def sampled(self, now: Now) -> None:
+        """`now.at` holds the flow at the new position."""
+
+    def loaded(self, now: Now) -> None:
+        """The spin is known too, and the forces are about to be balanced."""
+
+    def solved(self, now: Now) -> None:
+        """`now.increment` balances them."""
+
+    def finished(self, now: Now) -> None:
+        """`now.at`, `now.slip` and `now.velocities` hold the end of the step."""
+
+    # What the time loop asks about the part's state.
+
+    def slip(self, state: PyTree, stepped: Vector) -> Vector:
+        """The true slip, from the variable that the scheme steps."""
+        return stepped
+
+    def monitored(self, state: PyTree) -> dict[str, Array]:
+        """Numbers, one for each particle, whose largest values the run keeps."""
+        return {}
+
+    def error(self, state: PyTree, peaks: dict[str, Array], distance: Array) -> Array | float:
+        """Its share of `step_error`, from those values and the `distance` travelled over dt."""
+        return 0.0
+
+    def brief_error(self, state: PyTree, peaks: dict[str, Array]) -> Array | float:
+        """A distance by which the track is wrong for only a few steps."""
+        return 0.0
+
+    def checks(self, state: PyTree, peaks: dict[str, Array]) -> dict[str, Array]:
+        """Further fields of the result, from those values."""
+        return {}
+
+    def saved_position(self, tile: Tile, position: Vector) -> Vector:
+        """A position that was interpolated across a kick, put where it is allowed to be."""
+        return position
+
+    def stored(self, state: PyTree) -> Stored:
+        """Names for the state's arrays in checkpoints, which must never change."""
+        return {}
+
+    # Before and after the run.
+
+    def step(
+        self,
+        flow: Flow,
+        fluid: Fluid,
+        particles: Particles,
+        model: Model,
+        duration: float,
+        dt: float | None,
+    ) -> float | None:
+        """The step, given the one that is asked for. None leaves it to the flow's gradient."""
+        return dt
+
+    def invalid(self, initial: InitialConditions) -> Numbers:
+        """The particles whose input would have been refused, had it been readable."""
+        return False
+
+    def doubts(self, problem: Problem, particles: Particles) -> list[Warning]:
+        """Warnings before the run."""
+        return []
+
+    def carrier(
+        self, problem: Problem, timing: Timing, last: FlowState, saved: Mapping[str, Numbers]
+    ) -> Any:
+        """`result.carrier`, from its `FlowState` at the end and the saves of shared outputs."""
+
+    def concerns(self, problem: Problem, timing: Timing, carrier: Any) -> list[Warning]:
+        """Warnings after the run."""
+        return []
