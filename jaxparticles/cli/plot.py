@@ -13,11 +13,10 @@ from jaxparticles import settings
 from jaxparticles.cli import console, machine, pictures
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
-from jaxparticles.io.cases.case import build_flow
+from jaxparticles.io.cases.case import build_flow, flow_files
 from jaxparticles.io.files import replacing
 from jaxparticles.io.results.carrier import read_carrier
 from jaxparticles.io.results.reader import is_reduction, open_result, read_result, require_layout
-from jaxparticles.io.sources.patterns import files_in
 from jaxparticles.jobs.identity import files_digest
 
 if TYPE_CHECKING:
@@ -35,6 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plane", help="such as xz; by default, the one with the most motion")
     shown = "by default, the statistics if there are pairs, a solved flow or no tracks"
     parser.add_argument("--show", choices=("tracks", "statistics", "vorticity"), help=shown)
+    recorded = "colour the tracks by a record, such as acceleration or gradient_xz"
+    parser.add_argument("--colour", metavar="NAME", help=recorded)
 
 
 def _stored_flow(path: Path, attributes: settings.Settings) -> Flow | None:
@@ -44,10 +45,11 @@ def _stored_flow(path: Path, attributes: settings.Settings) -> Flow | None:
     folder = (path.resolve().parent / attributes.get("case_file", path.name)).parent
     try:
         table = settings.parse_toml(attributes["case"]).get("flow", {})
-        if "flow_file_sha256" in attributes:
-            files = files_in(folder, "file", table.get("file"))
-            if files_digest(files) != attributes["flow_file_sha256"]:
-                raise InputError(f"{folder / str(table['file'])} has changed since the run.")
+        digests = attributes.get("flow_file_sha256", "").split()
+        for files, digest in zip(flow_files(table, folder).values(), digests, strict=False):
+            if files_digest(files) != digest:
+                which = " or a file after it" * (len(files) > 1)
+                raise InputError(f"{files[0]}{which} has changed since the run.")
         return build_flow(table, folder)
     except InputError as error:
         warnings.warn(f"The flow is left out of the picture. {error}", stacklevel=1)
@@ -61,9 +63,12 @@ def main(arguments: argparse.Namespace) -> int:
     moving = Path(arguments.out).suffix.lower() == ".gif"
 
     with open_result(path) as dataset:
-        show = _what_to_show(path, dataset, arguments.show, moving)
-        if show == "tracks":
-            _draw_tracks(path, dataset, arguments.plane, out, moving)
+        colour = arguments.colour
+        if colour is not None and arguments.show not in (None, "tracks"):
+            raise InputError(f"--colour is for tracks. Leave it out to draw the {arguments.show}.")
+        asked = arguments.show if colour is None else "tracks"
+        if _what_to_show(path, dataset, asked, moving) == "tracks":
+            _draw_tracks(path, dataset, arguments.plane, colour, out, moving)
         else:
             _draw_panels(path, dataset, arguments.plane, out, arguments.show)
     console.say(f"Wrote {arguments.out}")
@@ -86,7 +91,12 @@ def _what_to_show(path: Path, dataset: "xr.Dataset", asked: str | None, moving: 
 
 
 def _draw_tracks(
-    path: Path, dataset: "xr.Dataset", plane: str | None, out: Path, moving: bool
+    path: Path,
+    dataset: "xr.Dataset",
+    plane: str | None,
+    colour: str | None,
+    out: Path,
+    moving: bool,
 ) -> None:
     # Matplotlib is slow to import, so the other commands go without it.
     from jaxparticles.plotting import animate
@@ -99,12 +109,14 @@ def _draw_tracks(
     flow = _stored_flow(path, attributes) if result.carrier is None else None
     if moving:
         with replacing(out) as scratch:
-            animate(result, flow, plane=plane).save(scratch, "pillow", dpi=80)
+            animate(result, flow, plane=plane, colour=colour).save(scratch, "pillow", dpi=80)
     else:
         shown = "" if len(result.status) == count else f"{len(result.status):,} of "
-        title = f"{shown}{count:,} particle{'s' * (count > 1)}"
-        title += f", {attributes['model']} model" if "model" in attributes else ""
-        pictures.save(overview_figure(result, flow, attributes.get("gradient"), plane, title), out)
+        has_size = np.any(result.radius)
+        title = f"{shown}{count:,} {'particle' if has_size else 'tracer'}{'s' * (count > 1)}"
+        title += f", {attributes['model']} model" if has_size and "model" in attributes else ""
+        gradient = attributes.get("gradient") if has_size else None  # Tracers do not drift.
+        pictures.save(overview_figure(result, flow, gradient, plane, title, colour), out)
 
 
 def _draw_panels(

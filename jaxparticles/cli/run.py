@@ -38,21 +38,24 @@ def main(arguments: argparse.Namespace) -> int:
         progress=not arguments.no_progress,
         say=console.note,
     )
-    console.say(_summary(plan, tally))
+    console.say(_summary(plan, tally, case.options.accuracy))
     for concern in tally.concerns(plan):
         console.note(f"warning: {concern}")
     console.say(f"Wrote {arguments.out}")
     return 0
 
 
-def _summary(plan: Plan, tally: Tally) -> str:
+def _summary(plan: Plan, tally: Tally, accuracy: float | None) -> str:
     ratio = f"{tally.ratio:.3g}" if tally.epsilon > 0 else "none, since epsilon is 0"
     rows = {
         "model": f"{plan.problem.model.name}, in {plan.dtype}",
         "particles": f"{plan.particles.count:,}",
         "steps": f"{plan.timing.steps:,}, of up to dt = {plan.timing.dt:.3g}",
-        "largest epsilon": f"{tally.epsilon:.3g}",
-        "largest slip Reynolds number": f"{tally.reynolds:.3g}",
-        "largest ratio Reynolds/epsilon": ratio,
     }
+    if accuracy is not None:
+        rows[f"for accuracy = {accuracy:g}"] = f"order {plan.order}, tolerance {plan.tolerance:.3g}"
+    if plan.particles._has_size:
+        rows["largest epsilon"] = f"{tally.epsilon:.3g}"
+        rows["largest slip Reynolds number"] = f"{tally.reynolds:.3g}"
+        rows["largest ratio Reynolds/epsilon"] = ratio
     return "\n".join(f"{name:32}{value}" for name, value in rows.items())

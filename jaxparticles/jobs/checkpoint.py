@@ -24,7 +24,7 @@ from jaxparticles.jobs.identity import Identity
 from jaxparticles.jobs.snapshot import Description
 from jaxparticles.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "jaxparticles checkpoint"
 _INDEX = "index.json"
 _OWN_FILES = re.compile(

@@ -15,8 +15,7 @@ from jaxtyping import PyTree
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow, FlowSample
 from jaxparticles.forces.custom import for_each
-from jaxparticles.io.cases.case import Case
-from jaxparticles.io.sources.patterns import files_in
+from jaxparticles.io.cases.case import Case, flow_files
 from jaxparticles.matter import Fluid
 from jaxparticles.numerics.functions import has_users_code
 from jaxparticles.scheme.state import Tile
@@ -30,7 +29,7 @@ Entry = str | bool | None | Settings
 Identity = dict[str, Entry]
 
 _FREE_KEYS = ("run.end", "run.saves", "run.times", "run.start", "run.devices", "run.precision")
-_FILE_KEYS = ("flow.file", "particles.position", "particles.position.file", "run.model.surrogate")
+_FILE_KEYS = ("particles.position", "particles.position.file", "run.model.surrogate")
 _SHOWN_NUMBERS = 9
 _SAMPLES = "the flow's velocity"
 _NEWER = "the value of the "  # begins the entries that version 2 lacks
@@ -100,14 +99,12 @@ def input_files(case: Case) -> list[Path]:
 
 
 def _files_by_key(case: Case) -> dict[str, list[Path]]:
-    found = {}
+    found = flow_files(case.tables["flow"], case.path.parent)
     for key in _FILE_KEYS:
         value: object = case.tables
         for part in key.split("."):
             value = value.get(part) if isinstance(value, dict) else None
-        if key == "flow.file" and value is not None:
-            found[key] = files_in(case.path.parent, key, value)
-        elif isinstance(value, str):
+        if isinstance(value, str):
             found[key] = [file_in(case.path.parent, key, value)]
     return found
 
@@ -123,29 +120,35 @@ def case_identity(case: Case) -> Identity:
     return identity
 
 
-def _samples(values: PyTree) -> Entry:
-    return {"values": np.nan_to_num(np.asarray(values, float)).tolist()}
+def _samples(values: PyTree, axis: int = -1) -> Entry:
+    """`axis` is that of the particles."""
+    return {"values": np.nan_to_num(np.asarray(values, float)).tolist(), "axis": axis}
 
 
 def arguments_identity(flow: Flow, fluid: Fluid, options: Options, plan: Plan) -> Identity:
     """Functions cannot be compared, so they are also sampled at a few particles."""
     particles, walls, start = plan.particles, as_walls(options.walls), plan.timing.start
     given = {name: getattr(options, name) for name in ("model", "dt", "tolerance", "accuracy")}
-    given |= {"walls": dict(enumerate(walls)), "properties": options.properties}
+    given |= {"walls": dict(enumerate(walls)), "properties": dict(options.properties or {})}
     # Checkpoints that are older than an option do not list it.
     given |= {"order": None if options.order == 4 else options.order}
-    recorded = sorted([*plan.recording.shown, *plan.recording.functions])
+    recorded = sorted([*plan.recording.shown, *(f"{name}()" for name in plan.recording.functions)])
     given |= {"record": ", ".join(recorded) or None, "precision": plan.dtype.name}
     identity = identity_of(flow=flow, particles=particles, fluid=fluid, **given)
 
     points = jnp.asarray(np.reshape(particles.position, (-1, 3))[:8])
     with warnings.catch_warnings(action="ignore"):  # The run gives any warning that applies to it.
         sample = jax.vmap(flow, (0, None))
-        identity[_SAMPLES] = _samples(sample(points, jnp.asarray(start)))
+        identity[_SAMPLES] = _samples(sample(points, jnp.asarray(start)), -2)
         if has_users_code(flow):
-            held = flow._during(start, start)
-            later = [jax.vmap(held, (0, None))(points, jnp.asarray(start + t)) for t in _LATER]
-            identity[f"{_NEWER}flow, later on"] = _samples(later)
+            # A flow may vanish at the release, so it is also sampled around it, near and far.
+            sample, away = jax.vmap(flow._during(start, start), (0, None)), np.cos([1, 2, 3])
+            later = [
+                sample(points + (shift * away).astype(points.dtype), jnp.asarray(start + lag))
+                for lag in _LATER
+                for shift in (0, lag)
+            ]
+            identity[f"{_NEWER}flow, later on"] = _samples(later, -2)
     for i, wall in enumerate(walls):
         if wall.distance is not None:
             identity[f"the distance to wall {i}"] = _samples(distance_to(wall, points.T)[0])
@@ -160,7 +163,10 @@ def _functions_identity(plan: Plan) -> Identity:
     initial = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], 8)), plan.initial(members))
     tile, model = Tile.of(plan.problem, initial), plan.problem.model
     odd = jnp.cos(jnp.arange(96, dtype=plan.dtype)).reshape(4, 3, 8) / 100
-    at = tile.in_still_fluid(initial.position + odd[0] * initial.radius, odd[1])
+    size = jnp.where(initial.radius > 0, initial.radius, 1)
+    at = tile.in_still_fluid(initial.position + odd[0] * size, odd[1])
+    # A property may start at its equilibrium, where any rate is zero.
+    at = at._replace(properties={k: 1.001 * v + 1e-3 for k, v in dict(at.properties).items()})
     time = jnp.asarray(plan.timing.start + np.resize(_LATER, 8), plan.dtype)
     at = at._replace(time=time, slip_spin=odd[2], flow=FlowSample(odd[3], odd[1:], odd[0]))
     found = {name: for_each(function, at) for name, function in functions.items()}
@@ -180,8 +186,11 @@ def _same(old: Entry, new: Entry) -> bool:
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return old == new
     if "values" in old and np.shape(old["values"]) == np.shape(new.get("values", [])):
-        # Another machine may round differently.
-        return np.allclose(old["values"], new["values"], 0, 1e-6 * np.abs(old["values"]).max())
+        # Another machine may round differently, and more so a component that nearly cancels.
+        before = np.asarray(old["values"])
+        own = abs(before).max(new.get("axis", -1), keepdims=True)
+        allowed = np.minimum(1e-6 * own.max(), 1e-4 * own + 1e-14 * own.max())
+        return bool((abs(before - new["values"]) <= allowed).all())
     return old | {"file": None} == new | {"file": None}
 
 

@@ -69,7 +69,9 @@ def stream(job: Job) -> tuple[Plan, Tally]:
             "between the steps, so more of them add no accuracy: dt sets that."
         )
     checkpoint = Checkpoint(job.out)
-    identity = job.identity | identity_of(output=vars(job.output), start=job.times[0])
+    # The record has entries of its own.
+    kept = {key: value for key, value in vars(job.output).items() if key != "recorded"}
+    identity = job.identity | identity_of(output=kept, start=job.times[0])
     _require_one_case(identity | identity_of(times=job.times))
     with ExitStack() as stack:
 

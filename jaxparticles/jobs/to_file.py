@@ -11,8 +11,9 @@ from jaxparticles import settings
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
-from jaxparticles.io.cases.case import Case
+from jaxparticles.io.cases.case import Case, flow_files
 from jaxparticles.io.files import output_path
+from jaxparticles.io.results.layout import recorded_columns
 from jaxparticles.io.text.decoding import FilePath
 from jaxparticles.jobs.identity import (
     arguments_identity,
@@ -73,7 +74,8 @@ def simulate_to_file(
         properties: The numbers that each particle carries, as in `simulate`.
         devices: The devices to share the particles among.
         output: The keys of a case's [output] table: `tracks`, `moments`, `histograms` and `pairs`
-            say what to keep, and `reference_date` gives the date of t = 0.
+            say what to keep, and `reference_date` gives the date of t = 0. What is recorded goes
+            by the names of its variables in the file, such as "acceleration_x".
         checkpoint_every: The seconds of wall time between checkpoints. With None the run keeps no
             state, and can be neither resumed nor extended.
         resume: Go on from the checkpoint, or extend a finished run to later `times`.
@@ -92,8 +94,9 @@ def simulate_to_file(
     if is_transforming():
         raise InputError("simulate_to_file writes a file, so call it outside jit, vmap and grad.")
     out = output_path(path)
-    kept = Output.read(settings.as_table("output", {} if output is None else output), flow)
+    table = settings.as_table("output", {} if output is None else output)
     first = make_plan(flow, fluid, particles, times, options)
+    kept = Output.read(table, flow, recorded_columns(first))
     identity = arguments_identity(flow, fluid, options, first)
     job = Job(
         out=out,
@@ -139,17 +142,21 @@ def run_case(
         raise InputError(f"{case.path}, [run]: The key 'end' is missing. Give end, or times.")
     if not case.has_position:
         raise InputError(f"{case.path}, [particles]: The key 'position' is missing.")
+    inputs, recorded = (case.flow, case.fluid, case.particles), {}
+    if case.options.record or case.options.properties:
+        recorded = recorded_columns(make_plan(*inputs, case.times, case.options))
     with settings.within(f"{case.path}, [output]"):
-        output = Output.read(case.output, case.flow)
+        output = Output.read(case.output, case.flow, recorded)
     out = output_path(path, inputs=[case.path, *input_files(case)])
     precision = jax.dtypes.canonicalize_dtype(case.particles.position.dtype).name
     identity = case_identity(case) | identity_of(run={"precision": precision})
     attributes = {"case": case.text, "case_file": _relative_path(out.parent, case.path)}
-    if isinstance(flow_file := identity.get("flow.file"), dict):
-        attributes["flow_file_sha256"] = flow_file["sha256"]
+    files = map(identity.get, flow_files(case.tables["flow"], case.path.parent))
+    if digests := [file["sha256"] for file in files if isinstance(file, dict)]:
+        attributes["flow_file_sha256"] = " ".join(digests)
     job = Job(
         out=out,
-        inputs=(case.flow, case.fluid, case.particles),
+        inputs=inputs,
         options=case.options,
         times=case.times,
         identity=identity,

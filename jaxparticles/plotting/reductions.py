@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from jaxparticles.plotting.view import metres
+from jaxparticles.plotting.view import labelled, metres
 
 Panel = Callable[[Axes], object]
 _COLUMNS = 3
 
 
 def _label(variable: xr.DataArray, name: str | None = None) -> str:
-    return f"{name or variable.attrs.get('long_name')} ({variable.attrs.get('units')})"
+    return labelled(name or variable.attrs.get("long_name", ""), variable.attrs.get("units"))
 
 
 def _moments(ax: Axes, dataset: xr.Dataset, name: str) -> None:
@@ -101,7 +101,7 @@ def reduction_figure(dataset: xr.Dataset, first: Panel | None = None) -> Figure:
     """A panel for each statistic of pairs, quantity with moments and histogram, after `first`."""
     names = list(map(str, dataset.data_vars))
     drawn = [(_by_distance, name) for name in names if name in ("rdf", "radial_speed")]
-    if "collision_kernel" in names and np.isfinite(dataset["collision_kernel"]).any():
+    if "collision_kernel" in names and (dataset["collision_kernel"] > 0).any():  # not for tracers
         drawn.append((_collision_kernel, "collision_kernel"))
     drawn += [(_moments, name.removesuffix("_mean")) for name in names if name.endswith("_mean")]
     drawn += [(_histogram, name) for name in names if name.startswith("histogram_")]

@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 
 from jaxparticles.flows.base import Flow
-from jaxparticles.plotting.view import Colours, View, evenly
+from jaxparticles.plotting.view import Colours, View, evenly, last_finite
 from jaxparticles.solver.result import Result
 
 MOST_LINES = 60
@@ -24,20 +24,17 @@ def dots(ax: Axes, points: np.ndarray, colours: np.ndarray) -> PathCollection:
     return ax.scatter(x, y, s=size, c=colours, linewidths=0, zorder=3, rasterized=True)
 
 
-def lines(ax: Axes, curves: np.ndarray, colours: np.ndarray) -> None:
+def lines(ax: Axes, curves: np.ndarray, colours: Colours) -> None:
     """Draw an even selection of the curves, which have shape (particle, time, 2)."""
     shown = evenly(len(curves), MOST_LINES)
-    ax.add_collection(LineCollection(list(curves[shown]), colors=colours[shown], linewidths=0.8))
+    curves, rgba = curves[shown], colours.last[shown]
+    if colours.follows_record:  # Each stretch between two saves has the colour of its end.
+        curves = np.stack([curves[:, :-1], curves[:, 1:]], axis=2).reshape(-1, 2, 2)
+        rgba = colours.at(shown, slice(1, None)).reshape(-1, 4)
+    ax.add_collection(LineCollection(list(curves), colors=rgba, linewidths=0.8))
 
 
-def last_finite(values: np.ndarray) -> np.ndarray:
-    """Select each particle's last row without NaN from an array (particle, time, k)."""
-    from_end = np.isfinite(values).all(axis=-1)[:, ::-1].argmax(axis=1)
-    return values[np.arange(len(values)), -1 - from_end]
-
-
-def draw_tracks(ax: Axes, result: Result, flow: Flow | None, plane: str | None) -> None:
-    view, colours = View(result, plane), Colours(result).rgba
+def draw_tracks(ax: Axes, result: Result, flow: Flow | None, view: View, colours: Colours) -> None:
     if flow is not None:
         velocity = view.velocity(flow, result.time[-1])
         if np.isnan(velocity).all():  # the run outlasts the flow's time range
@@ -46,22 +43,29 @@ def draw_tracks(ax: Axes, result: Result, flow: Flow | None, plane: str | None) 
         view.streamlines(ax, velocity)
     curves = view.project(result.position)
     lines(ax, curves, colours)
-    dots(ax, last_finite(curves), colours)
+    dots(ax, last_finite(curves), colours.last)
     view.set_limits(ax)
 
 
 def plot_tracks(
-    result: Result, flow: Flow | None = None, *, plane: str | None = None, ax: Axes | None = None
+    result: Result,
+    flow: Flow | None = None,
+    *,
+    plane: str | None = None,
+    colour: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw up to 60 tracks and every particle's last position, over the flow at the last time.
 
-    The colours show the radius, or the density if only that varies.
+    By default the colours show the radius, or the density if only that varies.
 
     Args:
         result: The result of one run, from `simulate` or `read_result`.
         flow: The flow to draw behind the particles, in the plane through the middle of the tracks.
         plane: The horizontal and the vertical axis, such as "xz". The default is the plane with the
             most motion.
+        colour: A name in `result.recorded` to colour by; an array shows its size. One component
+            goes by its name in a file, such as "acceleration_z".
         ax: The matplotlib axes to draw in. By default a new figure is made.
 
     Returns:
@@ -75,14 +79,19 @@ def plot_tracks(
         >>> plot_tracks(result, plane="xy").get_xlabel()
         'x'
     """
-    ax = axes_or_new(ax)
-    draw_tracks(ax, result, flow, plane)
-    Colours(result).add_bar(ax)
+    view, colours, ax = View(result, plane), Colours(result, colour), axes_or_new(ax)
+    draw_tracks(ax, result, flow, view, colours)
+    colours.add_bar(ax)
     return ax
 
 
 def animate(
-    result: Result, flow: Flow | None = None, *, plane: str | None = None, ax: Axes | None = None
+    result: Result,
+    flow: Flow | None = None,
+    *,
+    plane: str | None = None,
+    colour: str | None = None,
+    ax: Axes | None = None,
 ) -> FuncAnimation:
     """Animate the particles at up to 120 of the saved times, over the flow's speed at each.
 
@@ -91,6 +100,8 @@ def animate(
         flow: The flow to draw behind the particles, in the plane through the middle of the tracks.
         plane: The horizontal and the vertical axis, such as "xz". The default is the plane with the
             most motion.
+        colour: A name in `result.recorded` to colour by; an array shows its size. One component
+            goes by its name in a file, such as "acceleration_z".
         ax: The matplotlib axes to draw in. By default a new figure is made.
 
     Returns:
@@ -104,15 +115,16 @@ def animate(
         >>> result = jp.simulate(flow, water, bead, np.linspace(0, 1, 5), model="stokes")
         >>> page = animate(result).to_jshtml()
     """
-    view, colours, ax = View(result, plane), Colours(result), axes_or_new(ax)
+    view, colours, ax = View(result, plane), Colours(result, colour), axes_or_new(ax)
     curves, times = view.project(result.position), np.asarray(result.time)
     image = None if flow is None else view.shade(ax, view.velocity(flow, times[0]))
-    points = dots(ax, np.nan_to_num(curves[:, 0]), colours.rgba)
+    points = dots(ax, np.nan_to_num(curves[:, 0]), colours.last)
     view.set_limits(ax)
     colours.add_bar(ax)
 
     def show(save: int) -> list:
         points.set_offsets(curves[:, save])
+        points.set_color(colours.at(slice(None), save))  # type: ignore[arg-type]
         if flow is not None and image is not None:
             image.set_data(np.linalg.norm(view.velocity(flow, times[save]), axis=-1))
         ax.set_title(f"t = {times[save]:.4g} s")

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
@@ -15,6 +16,7 @@ from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.functions import jit_afresh
 from jaxparticles.settings import choice
 from jaxparticles.solver.result import Result
+from jaxparticles.solver.variables import columns_in
 
 _PLANES = ("xy", "xz", "yx", "yz", "zx", "zy")
 _NODES = 128
@@ -22,6 +24,7 @@ _MARGIN = 0.06
 MOST_STRETCH = 3  # beyond this ratio of its sides, a picture is not drawn to scale
 UNDEFINED = "#e6d9bf"  # the colour of places without a flow
 _SPEEDS = ListedColormap(np.linspace([1, 1, 1], [0.8, 0.83, 0.87], 64)).with_extremes(bad=UNDEFINED)
+_PARTICLES = colormaps["viridis"].with_extremes(bad="0.5")
 
 
 class _Metres(EngFormatter):
@@ -51,23 +54,66 @@ def evenly(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-class Colours:
-    """The particles' colours, which show their radius, or their density if only that varies."""
+def last_finite(values: np.ndarray) -> np.ndarray:
+    """Select each particle's last row without NaN from an array (particle, time, k)."""
+    from_end = np.isfinite(values).all(axis=-1)[:, ::-1].argmax(axis=1)
+    return values[np.arange(len(values)), -1 - from_end]
 
-    def __init__(self, result: Result) -> None:
-        self.name, values = "radius", np.asarray(result.radius)
-        if not np.ptp(values) > 0:
-            self.name, values = "density", np.asarray(result.density)
-        limits = values.min(), values.max()
-        if not np.ptp(values) > 0:
-            self.name, values, limits = "", np.full(len(values), 0.3), (0, 1)
-        self.scale = ScalarMappable(Normalize(*limits), "viridis")
-        self.rgba = np.asarray(self.scale.to_rgba(values))
+
+def labelled(name: str, units: str | None) -> str:
+    """A label of any name, which matplotlib must not read as a formula."""
+    return name.replace("$", r"\$") + (f" ({units})" if units else "")
+
+
+def _recorded(result: Result, name: str) -> tuple[np.ndarray, str]:
+    """A record's size, or one of its numbers, as (particle, time); and its label."""
+    recorded = result.recorded
+    if not (columns := columns_in(recorded)):
+        raise InputError(f"The run recorded nothing, so there is no '{name}' to colour it by.")
+    if choice("colour", name, dict.fromkeys([*recorded, *columns])) not in recorded:
+        return columns[name].of(recorded), labelled(name, columns[name].units)
+    values = np.asarray(recorded[name], float)
+    units = next(column.units for column in columns.values() if column.name == name)
+    if values.ndim == 2:
+        return values, labelled(name, units)
+    size = np.linalg.norm(values.reshape(*values.shape[:2], -1), axis=-1)
+    return size, labelled(f"size of {name}", units)
+
+
+class Colours:
+    """The colours of the particles: by a record, or else by the radius or density that varies."""
+
+    def __init__(self, result: Result, record: str | None = None) -> None:
+        self.follows_record = record is not None
+        if record is None:
+            by_radius = np.ptp(np.asarray(result.radius)) > 0
+            values = np.asarray(result.radius if by_radius else result.density)[:, None]
+            self.label = "radius" if by_radius else "density (kg/m³)"
+            limits = values.min(), values.max()
+            if not np.ptp(values) > 0:
+                self.label, values, limits = "", np.full(values.shape, 0.3), (0, 1)
+        else:
+            values, self.label = _recorded(result, record)
+            finite = values[np.isfinite(values)]
+            # A spike at a release or a bounce would leave one colour for all the rest.
+            limits = tuple(np.percentile(finite if finite.size else 0, [1, 99], method="nearest"))
+            if finite.size and limits[0] == limits[1]:
+                limits = finite.min(), finite.max()
+        self._values = np.broadcast_to(values, result.position.shape[:2])
+        self._scale = ScalarMappable(Normalize(*limits), _PARTICLES)
+        if limits[0] == limits[1]:  # The bar would widen them, but only after the dots are drawn.
+            margin = abs(limits[0]) / 10 or 1
+            self._scale.set_clim(limits[0] - margin, limits[0] + margin)
+        self.last = np.asarray(self._scale.to_rgba(last_finite(self._values[..., None])[:, 0]))
+
+    def at(self, particles: np.ndarray | slice, saves: int | slice) -> np.ndarray:
+        return np.asarray(self._scale.to_rgba(self._values[particles, saves]))
 
     def add_bar(self, ax: Axes) -> None:
-        if self.name:
-            bar = ax.figure.colorbar(self.scale, ax=ax, label="density (kg/m³)")
-            if self.name == "radius":
+        if self.label:
+            extend = "both" if self.follows_record else "neither"
+            bar = ax.figure.colorbar(self._scale, ax=ax, label=self.label, extend=extend)
+            if self.label == "radius" and not self.follows_record:
                 metres(bar.ax.yaxis, "radius")
 
 

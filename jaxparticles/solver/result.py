@@ -9,41 +9,22 @@ from jaxtyping import Array, Float, Int
 from jaxparticles.errors import InputError
 from jaxparticles.flows.turbulence.carrier import Carrier
 from jaxparticles.numerics.arrays import Numbers, known_value, namespace
+from jaxparticles.solver.variables import (
+    COMPONENTS,
+    FORMAT_VERSION,
+    PER_PARTICLE,
+    STOP_POSITION,
+    WAKE,
+    columns_in,
+    coordinates_of,
+)
 from jaxparticles.status import Status
 from jaxparticles.version import __version__
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 2
-
-# Each vector's components in a dataset, with their units.
-COMPONENTS = {
-    "position": (("x", "y", "z"), "m"),
-    "velocity": (("velocity_x", "velocity_y", "velocity_z"), "m s-1"),
-    "slip": (("slip_x", "slip_y", "slip_z"), "m s-1"),
-    "spin": (("spin_x", "spin_y", "spin_z"), "s-1"),
-}
-PER_PARTICLE = {
-    "radius": ("radius", "m"),
-    "density": ("density", "kg m-3"),
-    "stop_time": ("time at which the particle stopped", "s"),
-    "epsilon": ("largest a sqrt(s/nu)", "1"),
-    "reynolds": ("largest slip Reynolds number a|u|/nu", "1"),
-    "ratio": ("reynolds / epsilon", "1"),
-    "step_error": ("estimated error of the steps, relative to the distance travelled", "1"),
-}
-WAKE = {
-    "wake_ratio": ("largest size of the wake over the length in which the gradient changes", "1"),
-    "wake_force": ("largest force of the wake over the largest drag", "1"),
-    "wake_growth": ("growth of the wake's response that was not followed", "1"),
-}
-STOP_POSITION = ("stop_x", "stop_y", "stop_z")
-
-
-def coordinates_of(name: str) -> str:
-    """The CF attribute `coordinates` of a variable with a value for each particle and save."""
-    return "time" if name in COMPONENTS["position"][0] else "time x y z"
+_ONE_RUN = "to_xarray takes the result of one run, outside jit and vmap."
 
 
 class Result(eqx.Module):
@@ -116,13 +97,13 @@ class Result(eqx.Module):
         return {}
 
     def to_xarray(self) -> "xarray.Dataset":
-        """A CF trajectory dataset, labelled in SI units."""
+        """A CF trajectory dataset, labelled in SI units, with a variable for each component."""
         import xarray  # slow to import
 
         def read(name: str) -> np.ndarray:
             value = known_value(getattr(self, name))
             if value is None or self.status.ndim != 1:
-                raise InputError("to_xarray takes the result of one run, outside jit and vmap.")
+                raise InputError(_ONE_RUN)
             return value
 
         variables: dict[str, tuple] = {}
@@ -133,6 +114,17 @@ class Result(eqx.Module):
                 # Only a file names these coordinates, so that x, y and z stay plain variables here.
                 encoding = {"coordinates": coordinates_of(name)}
                 variables[name] = (("trajectory", "obs"), values[..., axis], attributes, encoding)
+        recorded = {name: known_value(values) for name, values in self.recorded.items()}
+        if any(values is None for values in recorded.values()):
+            raise InputError(_ONE_RUN)
+        for name, column in columns_in(recorded).items():
+            encoding = {"coordinates": coordinates_of(name)}
+            variables[name] = (
+                ("trajectory", "obs"),
+                column.of(recorded),
+                column.attributes,
+                encoding,
+            )
         for name, (long_name, units) in (PER_PARTICLE | WAKE).items():
             if name in PER_PARTICLE or isinstance(self, WakeResult):
                 about = {"long_name": long_name, "units": units}
@@ -165,6 +157,8 @@ class Result(eqx.Module):
                 "jaxparticles_format_version": FORMAT_VERSION,
                 "dt": float(self.dt),
                 "history_error": float(self.history_error),
+                "order": np.int32(self.order) if np.isfinite(self.order) else np.nan,
+                "tolerance": float(self.tolerance),
             },
         )
 

@@ -5,20 +5,21 @@ Moments and histograms are gathered a block of particles at a time, and pairs a 
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxparticles import settings
-from jaxparticles.errors import InputError
+from jaxparticles.errors import InputError, unknown
 from jaxparticles.flows.base import Flow
 from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.numerics.arrays import known_value
 from jaxparticles.settings import Settings, within
 from jaxparticles.solver.plan import Plan
-from jaxparticles.solver.result import COMPONENTS, PER_PARTICLE, Result
+from jaxparticles.solver.result import Result
+from jaxparticles.solver.variables import COMPONENTS, PER_PARTICLE, Column, with_units
 from jaxparticles.statistics.pairs import as_box, as_edges, contact_reach, count_pairs
 
 Sums = dict[str, np.ndarray]
@@ -84,23 +85,27 @@ class Output:
     histograms: dict[str, dict[str, Bins]]
     pairs: Pairs | None
     reference_date: str | None  # of t = 0, in UTC
+    recorded: Mapping[str, Column]  # the quantities that the run gives beside those of `UNITS`
 
     @classmethod
-    def read(cls, table: Settings, flow: Flow | None = None) -> "Output":
+    def read(
+        cls, table: Settings, flow: Flow | None = None, recorded: Mapping[str, Column] | None = None
+    ) -> "Output":
         settings.check_keys(table, ("tracks", "moments", "histograms", "pairs", "reference_date"))
         moments, histograms = table.get("moments", ()), table.get("histograms", {})
-        date = table.get("reference_date")
+        date, recorded = table.get("reference_date"), recorded or {}
         if not isinstance(moments, list | tuple):
             raise InputError(f'moments must be a list such as ["x", "z"], not {moments!r:.60}.')
         output = cls(
             settings.flag("tracks", table.get("tracks", True)),
-            tuple(dict.fromkeys(settings.choice("quantity", name, UNITS) for name in moments)),
+            tuple(dict.fromkeys(_read_quantity(name, recorded) for name in moments)),
             {
-                name: _read_histogram(name, axes)
+                name: _read_histogram(name, axes, recorded)
                 for name, axes in settings.as_table("histograms", histograms).items()
             },
             _read_pairs(table["pairs"], flow) if "pairs" in table else None,
             None if date is None else settings.date("reference_date", date),
+            recorded,
         )
         if not (output.tracks or output.reduces):
             raise InputError(
@@ -123,6 +128,9 @@ class Output:
     def reduces(self) -> bool:
         return bool(self.moments or self.histograms or self.pairs)
 
+    def _units(self, quantity: str) -> str | None:
+        return UNITS[quantity] if quantity in UNITS else self.recorded[quantity].units
+
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each sum at one save."""
         counts = {
@@ -142,8 +150,9 @@ class Output:
 
         Those of a quantity are its mean, and the sums of the powers 2 to 4 of its deviations.
         """
+        counts = [name for name in self._shapes() if _is_count(name) and name not in self.moments]
         return {
-            name: np.zeros((saves, *shape), np.int64 if _is_count(name) else float)
+            name: np.zeros((saves, *shape), np.int64 if name in counts else float)
             for name, shape in self._shapes().items()
         }
 
@@ -153,7 +162,12 @@ class Output:
         """Add a block of particles to the sums. Each counts from its release until it stops."""
         present = np.asarray(np.isfinite(result.position).all(axis=-1))
         count = present.sum(axis=0)
-        values = partial(_quantity, result, release_position, gravity)
+
+        def values(name: str) -> np.ndarray:
+            if name in self.recorded:
+                return self.recorded[name].of(result.recorded)
+            return _quantity(result, release_position, gravity, name)
+
         new = sums | {"count": sums["count"] + count}
         for name in self.moments:
             added = _central_sums(values(name).astype(float), present, count)
@@ -174,16 +188,17 @@ class Output:
                 # Skewness and kurtosis mean nothing if the spread is only rounding.
                 spread = np.where(np.sqrt(second) > 1e-14 * np.abs(mean), second, np.nan)
                 moments = mean, second, third / spread**1.5, fourth / spread**2
-            units = UNITS[name], _squared(UNITS[name]), "1", "1"
+            own = self._units(name)
+            units = own, own and _squared(own), "1", "1"
             for moment, values, unit in zip(MOMENTS, moments, units, strict=True):
-                attributes = {"long_name": f"{moment} of {name}", "units": unit}
+                attributes = {"long_name": f"{moment} of {name}"} | with_units(unit)
                 found[f"{name}_{moment}"] = ("obs",), values, attributes
         for name, axes in self.histograms.items():
             key = f"histogram_{name}"
             dims = [f"bins_{name}_{quantity}" for quantity in axes]
             found[key] = ("obs", *dims), sums[key], {"long_name": "particles in the bin"}
             for dim, (quantity, axis) in zip(dims, axes.items(), strict=True):
-                found |= _axis(dim, axis.edges, quantity, UNITS[quantity])
+                found |= _axis(dim, axis.edges, quantity, self._units(quantity))
         return found if self.pairs is None else found | self.pairs.variables(sums)
 
 
@@ -197,10 +212,10 @@ def _is_count(name: str) -> bool:
     return name.endswith("count") or name.startswith("histogram_")
 
 
-def _axis(dim: str, edges: np.ndarray, long_name: str, units: str) -> dict[str, tuple]:
+def _axis(dim: str, edges: np.ndarray, long_name: str, units: str | None) -> dict[str, tuple]:
     """The variables that hold the middles and the bounds of bins."""
     bounds = np.stack([edges[:-1], edges[1:]], axis=1)
-    about = {"long_name": long_name, "units": units, "bounds": f"{dim}_bounds"}
+    about = {"long_name": long_name, **with_units(units), "bounds": f"{dim}_bounds"}
     return {dim: ((dim,), bounds.mean(axis=1), about), f"{dim}_bounds": ((dim, "side"), bounds, {})}
 
 
@@ -225,7 +240,21 @@ def _read_pairs(value: object, flow: Flow | None) -> Pairs:
         return Pairs(as_edges(edges, box), box)
 
 
-def _read_histogram(name: str, axes: object) -> dict[str, Bins]:
+def _read_quantity(name: object, recorded: Mapping[str, Column]) -> str:
+    choices = [*UNITS, *recorded]
+    if isinstance(name, str) and name in choices:
+        return name
+    hint = ""
+    if keys := [key for key, column in recorded.items() if column.name == name]:
+        hint = f"In a file, the record '{name}' is {', '.join(keys[:9])}. "
+    elif built_in := re.match("(flow_)?acceleration|gradient|force", str(name)):
+        wanted = built_in[0].replace("force", "forces")
+        if not any(key.startswith(built_in[0]) for key in recorded):
+            hint = f'The run does not record that: add "{wanted}" to record. '
+    raise InputError(f"{hint}{unknown('quantity', name, choices)}")
+
+
+def _read_histogram(name: str, axes: object, recorded: Mapping[str, Column]) -> dict[str, Bins]:
     if not re.fullmatch("[A-Za-z][A-Za-z0-9]{0,60}", str(name)):
         raise InputError(f"A histogram's name must be of letters and digits, not '{name}'.")
     if not (table := settings.as_table(f"The histogram '{name}'", axes)):
@@ -233,13 +262,13 @@ def _read_histogram(name: str, axes: object) -> dict[str, Bins]:
     found = {}
     for quantity, axis in table.items():
         with within(f"histogram '{name}'"):
-            settings.choice("quantity", quantity, UNITS)
+            _read_quantity(quantity, recorded)
             found[quantity] = _read_bins(quantity, axis)
     return found
 
 
 def _squared(units: str) -> str:
-    return re.sub(r"([a-z]+)(-?\d+)?", lambda u: f"{u[1]}{2 * int(u[2] or 1)}", units)
+    return re.sub(r"([A-Za-z]+)(-?\d+)?", lambda u: f"{u[1]}{2 * int(u[2] or 1)}", units)
 
 
 def _quantity(

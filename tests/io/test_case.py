@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxparticles as jp
 from jaxparticles.io.cases.case import read_case
-from jaxparticles.jobs.identity import case_identity, differences
+from jaxparticles.jobs.identity import case_identity, differences, input_files
 from jaxparticles.statistics.reductions import Output
 
 TABLES = {
@@ -58,6 +58,52 @@ def test_each_flow(read, kind, keys, velocity):
     assert_allclose(flow(np.array([0.5, 0, -1]), 0.0), velocity, atol=1e-12)
 
 
+def test_a_sum_of_flows_counts_each_file(read, tmp_path):
+    def write(speed):
+        rows = [f"{x},{y},{speed},0" for x in range(6) for y in range(6)]
+        (tmp_path / "piv.csv").write_text("\n".join(["x (m),y (m),u (m/s),v (m/s)", *rows]))
+
+    write(0.25)
+    terms = '{ kind = "rotation", rate = 2 }, { kind = "grid", file = "piv.csv" }'
+    case = read(flow=f'kind = "sum"\nflows = [{terms}]')
+    assert_allclose(case.flow(np.array([1.0, 2, 0]), 0.0), [-4 + 0.25, 2, 0], atol=1e-12)
+    assert input_files(case) == [tmp_path / "piv.csv"]
+    before = case_identity(case)
+    write(0.5)
+    changed = differences(before, case_identity(case))
+    assert changed == "the contents of piv.csv (flow.flows.1.file) differ"
+
+
+@pytest.mark.parametrize(
+    ("tables", "said"),
+    [
+        ({"flow": 'kind = "sum"'}, "'flows' is missing"),
+        ({"flow": 'kind = "sum"\nflows = ["shear"]'}, "list of tables"),
+        ({"flow": 'kind = "sum"\nflows = [{ kind = "abc", d = 1 }]'}, "flow 0: Unknown key 'd'"),
+        ({"flow": 'kind = "sum"\nflows = [{ kind = "isotropic" }]'}, "cannot be in a sum"),
+        ({"particles": 'kind = "tracers"\nradius = 1'}, "leave out 'radius'"),
+        ({"run": 'model = "stokes"\nproperties.batch = "a"'}, "'batch' must be a number"),
+        (
+            {
+                "flow": 'kind = "isotropic"\ndissipation = 1\ncells = 4096',
+                "run": 'model = "stokes"\nrecord = ["gradient"]',
+                "output": 'moments = ["gradient_xz", "acceleration_x"]',
+            },
+            'add "acceleration" to record',
+        ),
+    ],
+)
+def test_bad_sums_tracers_and_records(read, tables, said):
+    with pytest.raises(jp.InputError, match=said):
+        read(**tables)
+
+
+def test_tracers_take_only_the_positions_of_a_file(read, tmp_path):
+    (tmp_path / "p.csv").write_text("x,y,z,radius\n1,2,3,0.1\n4,5,6,0.2\n")
+    tracers = read(particles='kind = "tracers"\nposition = "p.csv"\nrelease = [0, 1]').particles
+    assert eqx.tree_equal(tracers, jp.Tracers([[1.0, 2, 3], [4, 5, 6]], release=[0.0, 1.0]))
+
+
 def test_random_modes(read):
     flow = read(flow='kind = "random-fourier"\nmodes = 4\nseed = 3\ndimensions = 2').flow
     assert eqx.tree_equal(flow, jp.flows.random_fourier(modes=4, seed=3, dimensions=2))
@@ -82,11 +128,11 @@ def test_random_modes(read):
     ],
 )
 def test_each_model(read, written, model):
-    assert read(run=f"model = {written}").model == model
+    assert read(run=f"model = {written}").options.model == model
 
 
 def test_the_shipped_surrogate(read):
-    model = read(run='model = { name = "second-order", surrogate = true }').model
+    model = read(run='model = { name = "second-order", surrogate = true }').options.model
     assert eqx.tree_equal(model.surrogate, jp.Surrogate.load())
 
 

@@ -27,6 +27,7 @@ from jaxparticles.scheme.timing import as_save_times, as_step
 from jaxparticles.settings import Settings, within
 from jaxparticles.solver.options import Options
 from jaxparticles.solver.sizing import require_memory
+from jaxparticles.solver.variables import RECORDS, columns_of
 from jaxparticles.statistics.reductions import Output
 from jaxparticles.walls import Wall
 
@@ -43,6 +44,11 @@ def _read_record(key: str, value: object) -> list[str]:
     return [settings.choice("output", name, BUILT_IN) for name in value]
 
 
+def _read_properties(key: str, value: object) -> dict[str, np.ndarray]:
+    table = settings.as_table(key, value)
+    return {name: settings.numbers(f"The property '{name}'", table[name]) for name in table}
+
+
 # The optional keys of [run], each with the function that reads its value.
 _RUN_OPTIONS: dict[str, Callable[[str, object], object]] = {
     "dt": lambda key, value: as_step(settings.number(key, value)),
@@ -50,6 +56,7 @@ _RUN_OPTIONS: dict[str, Callable[[str, object], object]] = {
     "order": lambda key, value: settings.whole(key, value, 4),
     "accuracy": settings.number,
     "record": _read_record,
+    "properties": _read_properties,
     "precision": lambda key, value: settings.choice(key, value, ("float64", "float32")),
     "devices": lambda key, value: settings.whole(key, value, 1),
 }
@@ -95,9 +102,12 @@ def read_case(path: FilePath) -> Case:
     fills = solved and "position" not in tables["particles"]
     with within(f"{path}, [particles]"):
         particles = read_particles(tables["particles"] | (_UNIT_CUBE if fills else {}), folder)
-    if solved:  # a spin-up takes long, so what else may be wrong is found first
+    # A spin-up takes long, so what else may be wrong is found first. Only a plan knows the
+    # names of the forces and the shapes of the properties.
+    if solved and "forces" not in (record := run.get("record", ())) and "properties" not in run:
         with within(f"{path}, [output]"):
-            Output.read(tables.get("output", {}))
+            recorded = columns_of({name: RECORDS[name][0] for name in record})
+            Output.read(tables.get("output", {}), recorded=recorded)
     with within(f"{path}, [flow]"):
         flow = build_flow(tables["flow"], folder, fluid)
     position = particles.position
@@ -113,8 +123,8 @@ def read_case(path: FilePath) -> Case:
     optional = {name: tables.get(name, {}) for name in ("output", "fit", "tracks")}
     with within(f"{path}, [run]"):
         options = Options.among(run | {"walls": walls})
-    rest = {name: run.get(name) for name in ("start", "times", "precision", "devices")} | optional
-    return Case(Path(path), text, tables, flow, fluid, particles, options, **rest)
+    rest: Settings = {name: run.get(name) for name in ("start", "times", "precision", "devices")}
+    return Case(Path(path), text, tables, flow, fluid, particles, options, **rest, **optional)
 
 
 def _checked_tables(tables: Settings) -> Settings:
@@ -162,7 +172,7 @@ def _read_wall(table: Settings) -> Wall:
 
 def build_flow(table: Settings, folder: Path, fluid: Fluid | None = None) -> Flow:
     """The flow of a [flow] table. One that is solved needs the fluid."""
-    kinds = [*flows.KINDS, "grid", *(() if fluid is None else SOLVED)]
+    kinds = [*flows.KINDS, "grid", "sum", *(() if fluid is None else SOLVED)]
     if "kind" not in table:
         typed = [key for key in table if difflib.get_close_matches(key.lower(), ["kind"])]
         slip = f" ('{typed[0]}' is unknown)" if typed else ""
@@ -171,6 +181,10 @@ def build_flow(table: Settings, folder: Path, fluid: Fluid | None = None) -> Flo
     keywords = {key: value for key, value in table.items() if key != "kind"}
     if fluid is not None and kind in SOLVED:
         return read_solved(kind, keywords, folder, fluid)
+    if kind == "sum":
+        settings.check_keys(keywords, ["flows"], ["flows"])
+        first, *others = (_read_term(*term, folder) for term in enumerate(_terms(table)))
+        return sum(others, first)
     if kind == "grid":
         options = list(inspect.signature(read_flow).parameters)[1:]
         settings.check_keys(keywords, ["file", *options], ["file"])
@@ -179,6 +193,32 @@ def build_flow(table: Settings, folder: Path, fluid: Fluid | None = None) -> Flo
         if isinstance(value, list):
             keywords[key] = settings.numbers(key, value)
     return _call(flows.KINDS[kind], keywords)
+
+
+def _terms(table: Settings) -> list[Settings]:
+    terms = table.get("flows")
+    if not isinstance(terms, list) or not terms or not all(isinstance(t, dict) for t in terms):
+        raise InputError(
+            "flows must be a list of tables. Give each flow a heading of its own, with double "
+            "brackets: [[flow.flows]]."
+        )
+    return terms
+
+
+def _read_term(number: int, table: Settings, folder: Path) -> Flow:
+    with within(f"flow {number}"):
+        if table.get("kind") in SOLVED:
+            raise InputError("A solved flow would not feel the others, so it cannot be in a sum.")
+        return build_flow(table, folder)
+
+
+def flow_files(table: Settings, folder: Path, place: str = "flow") -> dict[str, list[Path]]:
+    """The files of a [flow] table, under the dotted keys that name them."""
+    if table.get("kind") == "sum":
+        each = (flow_files(t, folder, f"{place}.flows.{i}") for i, t in enumerate(_terms(table)))
+        return {key: paths for found in each for key, paths in found.items()}
+    key = f"{place}.file"
+    return {key: files_in(folder, key, table["file"])} if "file" in table else {}
 
 
 def _read_run(table: Settings, folder: Path) -> Settings:

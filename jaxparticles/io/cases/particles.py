@@ -8,11 +8,12 @@ from scipy.special import ndtr, ndtri
 from jaxparticles import settings
 from jaxparticles.errors import InputError
 from jaxparticles.io.cases.starts import read_starts
-from jaxparticles.matter import Bubbles, Particles, Spheres
+from jaxparticles.matter import Bubbles, Particles, Spheres, Tracers
 from jaxparticles.settings import Settings, within
 from jaxparticles.solver.sizing import require_memory
 
-_KINDS = {"spheres": Spheres, "bubbles": Bubbles}
+_KINDS = {"spheres": Spheres, "bubbles": Bubbles, "tracers": Tracers}
+_TRACER_KEYS = ("position", "release")
 # A key's place here chooses its random stream, so new keys go at the end.
 _KEYS = ("radius", "density", "position", "slip", "slip_spin", "release", "velocity")
 _VECTORS = ("position", "slip", "slip_spin", "velocity")
@@ -31,6 +32,8 @@ def read_particles(table: Settings, folder: Path) -> Particles:
         raise InputError("Unknown key 'diameter'. Give half of it as 'radius'.")
     settings.check_keys(table, ("kind", "count", "seed", *_KEYS))
     kind = _KINDS[settings.choice("kind", table.get("kind", "spheres"), _KINDS)]
+    if kind is Tracers and (extra := [k for k in _KEYS if k in table and k not in _TRACER_KEYS]):
+        raise InputError(f"Tracers are points that move with the fluid: leave out '{extra[0]}'.")
     seed = settings.whole("seed", table.get("seed", 0), 0)
     values: Settings = {"position": np.zeros(3)}
     drawn = []
@@ -46,7 +49,10 @@ def read_particles(table: Settings, folder: Path) -> Particles:
         else:
             drawn.append(key)
 
-    settings.check_keys(dict.fromkeys([*values, *drawn]), _KEYS, ("radius", "density"))
+    if kind is Tracers:  # The same file may also serve a run of spheres.
+        values = {key: value for key, value in values.items() if key in _TRACER_KEYS}
+    else:
+        settings.check_keys(dict.fromkeys([*values, *drawn]), _KEYS, ("radius", "density"))
     count = _count(table, values, drawn)
     draws = count * (1 + sum(3 if key in _VECTORS else 1 for key in drawn))
     require_memory(f"A case of {count:,} particles", draws * _BYTES_PER_DRAW, "Lower count.")

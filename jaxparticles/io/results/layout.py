@@ -12,8 +12,9 @@ from jaxparticles.settings import Settings
 from jaxparticles.solver.layout import join
 from jaxparticles.solver.plan import Plan
 from jaxparticles.solver.report import Tally, make_result
-from jaxparticles.solver.result import PER_PARTICLE, WAKE
+from jaxparticles.solver.result import Result
 from jaxparticles.solver.sizing import result_bytes, state_bytes
+from jaxparticles.solver.variables import PER_PARTICLE, WAKE, Column, columns_in
 from jaxparticles.statistics.reductions import Output, Sums
 from jaxparticles.status import Status
 from jaxparticles.version import __version__
@@ -40,12 +41,21 @@ def reduced_variables(
     return variables
 
 
+def _blank_result(plan: Plan) -> Result:
+    """That of one particle, with zeros for its outcome."""
+    zeros = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), plan.shapes.outcome)
+    return make_result(plan, join(zeros, 1, np), plan.initial(np.arange(1)))
+
+
+def recorded_columns(plan: Plan) -> dict[str, Column]:
+    """The variables for what a run records."""
+    records = plan.recording.shown or plan.recording.functions or plan.properties
+    return columns_in(_blank_result(plan).recorded) if records else {}
+
+
 def blank_file(plan: Plan, output: Output) -> tuple[Variables, Variables, Variables, Settings]:
     """The times, the tracks of one particle, the reductions of none, and the attributes."""
-    # One particle's outcome, with its particle axis first.
-    shapes, saves = plan.shapes.outcome, len(plan.saves)
-    outcome = join(jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), shapes), 1, np)
-    result = make_result(plan, outcome, plan.initial(np.arange(1)))
+    result, saves = _blank_result(plan), len(plan.saves)
     dataset = result.to_xarray()
     attributes = dataset.attrs | {
         "source": f"jaxparticles {__version__}",

@@ -1,5 +1,6 @@
 """Reading a result file back."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -11,16 +12,17 @@ from jaxparticles.io.netcdf import open_netcdf
 from jaxparticles.io.results.carrier import read_carrier
 from jaxparticles.io.text.decoding import FilePath, binary_format
 from jaxparticles.numerics.arrays import Numbers
-from jaxparticles.solver.result import (
+from jaxparticles.solver.result import Result, result_of
+from jaxparticles.solver.sizing import require_memory
+from jaxparticles.solver.variables import (
     COMPONENTS,
     FORMAT_VERSION,
+    INDEX,
+    NAME,
     PER_PARTICLE,
     STOP_POSITION,
     WAKE,
-    Result,
-    result_of,
 )
-from jaxparticles.solver.sizing import require_memory
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -91,6 +93,8 @@ def read_result(path: FilePath, particles: slice = slice(None)) -> Result:
         scalars += [name for name in STOP_POSITION if name in dataset]
         layout = {"time": {"obs"}} | dict.fromkeys(scalars, {"trajectory"})
         layout |= {key: {"trajectory", "obs"} for keys, _ in COMPONENTS.values() for key in keys}
+        columns = [str(key) for key, values in dataset.data_vars.items() if NAME in values.attrs]
+        layout |= dict.fromkeys(columns, {"trajectory", "obs"})
         require_layout(path, dataset, layout)
         part = dataset[list(layout)].isel(trajectory=particles).transpose("trajectory", "obs")
         each = part.nbytes // max(part.sizes["trajectory"], 1)
@@ -101,6 +105,24 @@ def read_result(path: FilePath, particles: slice = slice(None)) -> Result:
             fields[vector] = np.stack([part[name].values for name in names], axis=-1)
         unknown = np.full_like(fields["radius"], np.nan)  # in the files of earlier versions
         fields["stop_position"] = np.stack([fields.pop(k, unknown) for k in STOP_POSITION], axis=-1)
-        for name in ("dt", "history_error"):
+        for name in ("dt", "history_error", "tolerance"):
             fields[name] = np.float64(dataset.attrs.get(name, np.nan))
-        return result_of(read_carrier(dataset), {}, **fields)
+        fields["order"] = dataset.attrs.get("order", np.float64(np.nan))
+        return result_of(read_carrier(dataset), _recorded(path, part, columns), **fields)
+
+
+def _recorded(path: FilePath, dataset: "xr.Dataset", columns: list[str]) -> dict[str, Numbers]:
+    """The arrays that these variables are the numbers of."""
+    keys: dict[str, dict[tuple[int, ...], str]] = {}
+    for key in columns:
+        about = dataset[key].attrs
+        place = tuple(np.ravel(about.get(INDEX, ())).tolist())
+        keys.setdefault(json.loads(f'"{about[NAME]}"'), {})[place] = key
+    found = {}
+    for name, places in keys.items():
+        shape = tuple(last + 1 for last in max(places))
+        if len(places) != np.prod(shape):
+            raise InputError(f"{path} is damaged: it lacks a part of the record '{name}'.")
+        values = np.stack([dataset[places[place]].values for place in sorted(places)], axis=-1)
+        found[name] = values.reshape(values.shape[:2] + shape)
+    return found

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from jaxparticles.io.files import sync
-from jaxparticles.solver.result import coordinates_of
+from jaxparticles.solver.variables import coordinates_of
 
 if TYPE_CHECKING:
     import netCDF4
