@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _options(case: Case) -> settings.Settings:
     """The keyword arguments of `fit`, from the tables [fit] and [run]."""
-    options, run = dict(case.fit), case.options
+    options = dict(case.fit)
     settings.check_keys(options, _KEYS)
     if options.keys().isdisjoint(_UNKNOWNS):
         raise InputError('Name what to fit, as in parameters = ["flow.rate"].')
@@ -51,7 +51,8 @@ def _options(case: Case) -> settings.Settings:
             "estimate_position leaves some of the starting position as given, but [particles] "
             "has no position. Give one."
         )
-    return options | {"model": run.model, "dt": run.dt, "tolerance": run.tolerance}
+    taken = inspect.signature(fit).parameters  # A fit records nothing, for one.
+    return options | {name: value for name, value in vars(case.options).items() if name in taken}
 
 
 def _has_estimates(result: Fit) -> bool:
@@ -63,8 +64,6 @@ def _has_estimates(result: Fit) -> bool:
 
 def main(arguments: argparse.Namespace) -> int:
     case, overwrite = machine.load_case(arguments.case), arguments.overwrite
-    if case.options.walls:
-        raise InputError(f"{case.path}: A fit cannot have walls. Fit the tracks between contacts.")
     inputs = [arguments.case, arguments.tracks, *input_files(case)]
     out, plot = free_path(arguments.out, overwrite, inputs=inputs), None
     if arguments.plot is not None:

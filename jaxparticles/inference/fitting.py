@@ -13,8 +13,8 @@ from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
 from jaxparticles.inference.misfit.noise import as_loss, as_noise
 from jaxparticles.inference.misfit.objective import Misfit, Objective
-from jaxparticles.inference.misfit.prediction import Predictor
-from jaxparticles.inference.misfit.track_run import TrackRun, as_setup, release_times
+from jaxparticles.inference.misfit.prediction import Runs
+from jaxparticles.inference.misfit.track_run import as_setup, release_times
 from jaxparticles.inference.parameters import names
 from jaxparticles.inference.parameters.coordinates import Coordinates
 from jaxparticles.inference.parameters.guess import extent, first_guess
@@ -22,10 +22,11 @@ from jaxparticles.inference.result import Fit
 from jaxparticles.inference.uncertainty import checks
 from jaxparticles.inference.uncertainty.estimates import assess
 from jaxparticles.matter import Fluid, Particles
-from jaxparticles.models import as_model
 from jaxparticles.numerics.arrays import ArrayLike, is_transforming
+from jaxparticles.solver.options import DEFAULT_ORDER, Options, PropertiesGiven
 from jaxparticles.solver.sizing import require_memory
 from jaxparticles.tracks import Tracks
+from jaxparticles.walls import Wall
 
 
 def fit(
@@ -42,12 +43,16 @@ def fit(
     release: ArrayLike | str | None = None,
     noise: ArrayLike | None = None,
     loss: str = "gaussian",
+    walls: Sequence[Wall] | None = None,
     dt: float | None = None,
     tolerance: float | None = None,
+    order: int = DEFAULT_ORDER,
+    accuracy: float | None = None,
+    properties: PropertiesGiven | None = None,
     max_iterations: int = 200,
     progress: bool = False,
 ) -> Fit:
-    """Estimate parameters of the flow, the fluid or the particles from measured tracks.
+    """Estimate parameters of the flow, the fluid, the particles or a force from measured tracks.
 
     The values that you give are the first guess for the named parameters, and fix all the others.
     The fit computes in float64 whatever JAX's setting is, and cannot run inside `jit`, `vmap` or
@@ -59,10 +64,10 @@ def fit(
         particles: The particles that made the tracks: one for all, or one for each track.
         tracks: The measured `Tracks`.
         parameters: The names of the parameters that have one value for all the tracks, such as
-            "flow.rate", "particles.radius" or "fluid.gravity.z".
+            "flow.rate", "particles.radius", "fluid.gravity.z" or "model.forces.0.stiffness".
         model: The force model, as in `simulate`.
         per_track: The names of the parameters that have a value for each track.
-        positive: The fitted parameters of your own flow that must stay above zero.
+        positive: The fitted parameters of your own flow or force that must stay above zero.
         estimate_position: Whether, or along which axes (such as "xz"), each track's position at its
             release is estimated. Along the other axes it is `particles.position`.
         release: The time of the release, in s: one for all, one for each track, or "first" for each
@@ -70,8 +75,16 @@ def fit(
         noise: The standard deviation of a measured coordinate, in m: one value, or one for each
             axis. By default it is estimated from the residuals.
         loss: "gaussian" for least squares, or "huber" or "cauchy" for tracks with outliers.
+        walls: `Wall` objects on which the particles stick. A deposit is compared with all the
+            later observations of its track.
         dt: The largest time step, in s. The default is shortened if the optimum needs it.
         tolerance: The relative error allowed in the history kernel.
+        order: The order of the steps, 4 or 5.
+        accuracy: The error in position, over the distance travelled, that nine tracks in ten
+            should stay within, as in `simulate`. Pilot runs choose the settings at the guess,
+            and tighten them at the optimum if it needs that.
+        properties: The numbers that each particle carries, as in `simulate`: one start for all
+            the tracks, or one for each.
         max_iterations: The most steps that the optimiser takes, over all stages of the search.
         progress: Whether to show the iterations as they go.
 
@@ -94,21 +107,20 @@ def fit(
     if is_transforming():
         raise InputError("fit cannot run inside jit, vmap or grad. Use log_likelihood there.")
     max_iterations = as_count("max_iterations", max_iterations, 1)
-    setup, model = as_setup(flow, fluid, particles, tracks), as_model(model)
+    options = Options.among(locals())
+    setup = as_setup(flow, fluid, particles, tracks, options)
+    release = release_times(release, particles, tracks)
     shared, own = names.as_names("parameters", parameters), names.as_names("per_track", per_track)
-    setup = setup._replace(flow=names.with_fields(flow, shared + own))
+    window = flow._during(release.min(), np.nanmax(tracks.time))
+    setup = setup._replace(flow=names.with_fields(window, shared + own))
     params = names.choose(setup, shared, own, estimate_position)
     positives = names.positive_slots(setup, params, names.as_names("positive", positive))
-    release = release_times(release, particles, tracks)
-    setup = setup._replace(flow=setup.flow._during(release.min(), np.nanmax(tracks.time)))
-    length = extent(tracks) or float(np.max(particles.radius))
+    length = extent(tracks) or float(np.max(particles.radius)) or 1.0
     levels = None if noise is None else np.asarray(as_noise(noise, tracks.position), float)
     objective = Objective(tracks.position, length, as_loss(loss), levels)
     # Jacobians of two points with their weighted copies, and a few sets of the solver's frames.
     needed = tracks.position.nbytes * (8 * sum(len(param.slots) for param in params) + 40)
     require_memory("The fit", needed, "Fit fewer tracks, or keep fewer of their observations.")
-
-    make_run = partial(TrackRun, tracks=tracks, release=release, model=model, tolerance=tolerance)
 
     def report(misfit: Misfit) -> None:
         bar.set_postfix_str(f"residuals {misfit.scatter * length:.3g}", refresh=False)
@@ -119,14 +131,16 @@ def fit(
         setup = first_guess(setup, tracks, release, params)
         duration = float(np.nanmax(tracks.time - release[:, None]))
         coordinates = Coordinates(setup, params, positives, length, duration)
-        predictor_at = partial(Predictor, coordinates, model, make_run)
-        searcher = Search(predictor_at, objective, dt, max_iterations, report)
+        runs = Runs(coordinates, tracks, release)
+        searcher = Search(runs, objective, options, max_iterations, report)
         misfit, converged, _ = searcher.run(coordinates.origin)
-        point, step = misfit.prediction.point, searcher.predictor.track_run.plan.timing.dt
-        concerns = checks.lost_observations(misfit)
+        point, plan = misfit.prediction.point, searcher.predictor.track_run.plan
+        found = runs.setup(arrays := coordinates.arrays(point), options)
+        push = np.asarray(found.particles.position - coordinates.setup(arrays).particles.position)
+        concerns = checks.lost_observations(misfit) + checks.buried_starts(push, misfit)
         if converged:
-            at_optimum = partial(make_run, coordinates.single(point), dt=step)
-            concerns += checks.solver_concerns(at_optimum, misfit)
+            at_optimum = partial(runs.at, point, searcher.predictor.options)
+            concerns += searcher.concerns + checks.solver_concerns(at_optimum, misfit)
             concerns += checks.residual_concerns(misfit)
         uncertainty = assess(coordinates, misfit, converged, searcher.predictor)
 
@@ -137,9 +151,9 @@ def fit(
     concerns = [*map(AccuracyWarning, notes), *concerns]
     for concern in concerns:
         warnings.warn(concern, stacklevel=2)
-    found = coordinates.setup(coordinates.arrays(point))
-    if any(term._is_streamed for term in flow._terms()):  # The fit has held only a window of it.
-        found = found._replace(flow=flow)
+    # The fit has held only a window of a flow that is read from files.
+    fitted = iter(found.flow._terms())
+    whole = flow._map(lambda given: (next(fitted), given)[given._is_streamed])
     return Fit(
         converged=converged,
         parameters=uncertainty.parameters,
@@ -152,10 +166,12 @@ def fit(
         iterations=searcher.iterations,
         warnings=tuple(map(str, concerns)),
         track_ids=tracks.ids,
-        model=model.name,
+        model=options.model.name,
         loss=loss,
-        dt=step,
-        **found._asdict(),
+        dt=plan.timing.dt,
+        order=plan.order,
+        tolerance=plan.tolerance,
+        **found._replace(flow=whole)._asdict(),
         tracks=tracks,
         position=misfit.prediction.position,
     )

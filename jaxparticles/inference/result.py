@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
+from jaxparticles.forces.custom import Force
 from jaxparticles.inference.parameters.names import POSITION, component_label
 from jaxparticles.io.fits import Estimate, FitRecord, read_fit, write_fit
 from jaxparticles.matter import Fluid, Particles
@@ -24,7 +25,7 @@ _NOTABLE_CORRELATION = 0.5
 class Fit(FitRecord):
     """The estimates that `fit` returns, with their errors. Print it for a summary.
 
-    A file does not hold the last five attributes, so they are None after `Fit.load`.
+    A file does not hold the last six attributes, so they are None after `Fit.load`.
 
     Attributes:
         converged: Whether the optimiser reached an optimum. If not, every estimate is NaN.
@@ -45,11 +46,14 @@ class Fit(FitRecord):
         model: The name of the force model.
         loss: The name of the loss.
         dt: The time step that was used, in s.
+        order: The order of the steps. It is None if an older file does not hold it.
+        tolerance: The error that was allowed in the history kernel, or None likewise.
         flow: The flow where the optimiser stopped.
         fluid: The fluid where it stopped.
         particles: The particles where it stopped, one for each track.
         tracks: The measured tracks.
         position: The model's positions in m, with the shape of `tracks.position`.
+        forces: The model's forces of your own, where the optimiser stopped.
 
     Example:
         >>> time = np.array([0.0, 0.5, 1.0])
@@ -66,6 +70,7 @@ class Fit(FitRecord):
     particles: Particles | None = field(default=None, repr=False)
     tracks: Tracks | None = field(default=None, repr=False)
     position: np.ndarray | None = field(default=None, repr=False)
+    forces: tuple[Force, ...] | None = field(default=None, repr=False)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the estimates as JSON, with null for NaN. The tracks and the flow are left out.

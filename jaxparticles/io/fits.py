@@ -23,6 +23,7 @@ _SCALARS = {
     "degrees_of_freedom": int,
     "iterations": int,
 }
+_OPTIONAL = {"order": int, "tolerance": float}  # Older files lack them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,8 @@ class FitRecord:
     model: str
     loss: str
     dt: float
+    order: int | None = field(default=None, kw_only=True)
+    tolerance: float | None = field(default=None, kw_only=True)
 
 
 def _listed(values: Numbers) -> list | float | None:
@@ -80,6 +83,10 @@ def _plain_id(name: Hashable) -> Hashable:
     return name if finite or isinstance(name, int | str) else str(name)
 
 
+def _optional(values: dict) -> dict:
+    return {k: kind(values[k]) for k, kind in _OPTIONAL.items() if values.get(k) is not None}
+
+
 def write_fit(fit: FitRecord, path: FilePath, overwrite: bool) -> None:
     target = output_path(path)
     if target.exists() and not overwrite:
@@ -89,6 +96,7 @@ def write_fit(fit: FitRecord, path: FilePath, overwrite: bool) -> None:
         "version": FORMAT_VERSION,
         "warnings": list(fit.warnings),
         **{name: kind(vars(fit)[name]) for name, kind in _SCALARS.items()},
+        **_optional(vars(fit)),
         "noise": _listed(fit.noise),
         "correlation": {"labels": list(fit.labels), "matrix": _listed(fit.correlation)},
         "parameters": {
@@ -115,6 +123,7 @@ def _from_content(content: dict) -> FitRecord:
         warnings=tuple(content["warnings"]),
         track_ids=tuple(content["track_ids"]),
         **{name: kind(content[name]) for name, kind in _SCALARS.items()},
+        **_optional(content),
     )
 
 

@@ -1,6 +1,7 @@
 """Levenberg-Marquardt descent, as an optax optimiser."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ TOLERANCE = 1e-4
 # Directions that the data leave free beyond this many natural units need not settle.
 _IDLE_BEYOND = 10.0
 _LEAST_KEPT = 0.9  # of the observations, by a step that loses particles
+_NEAR = 3.0  # standard errors from the optimum, and noise levels from a corner
 
 
 def _scale_by_information(
@@ -59,6 +61,23 @@ def _improves(current: Misfit, trial: Misfit) -> bool:
     return kept and current.gain(trial) > 0 and trial.differentiable
 
 
+def _past_corners(current: Misfit, trial: Misfit) -> Misfit | None:
+    """The misfit without the observations that a small step has moved across a deposit, if any.
+
+    A track has a corner there. An optimum that lies on one has no vanishing gradient to show it.
+    """
+    here, there = current.prediction, trial.prediction
+    crossed = (here.resting != there.resting) & current.used.any(axis=-1)
+    crossed &= ~(current.used & (abs(here.position - there.position) > _NEAR * current.noise)).any(
+        -1
+    )
+    if not crossed.any() or _distance_squared(current) > _NEAR**2:
+        return None
+    observed = np.where(crossed[..., None], np.nan, current.objective.observed)
+    rest = Misfit(replace(current.objective, observed=observed), here)
+    return rest if rest.differentiable else None
+
+
 class Descent(NamedTuple):
     misfit: Misfit
     converged: bool
@@ -87,6 +106,7 @@ def descend(
         if _distance_squared(misfit) < tolerance:
             return Descent(misfit, True, iteration)
         trial, change = step(misfit, damping), _RELAX
+        first = trial
         for _ in range(_CORRECTIONS):
             if _improves(misfit, trial) or not trial.differentiable:
                 break
@@ -96,6 +116,8 @@ def descend(
             misfit = trial
         elif _within_rounding(misfit):
             return Descent(misfit, True, iteration + 1)
+        elif (smooth := _past_corners(misfit, first)) is not None:
+            misfit, change = smooth, 1
         elif damping > _MOST_DAMPING:
             return Descent(misfit, False, iteration + 1)
         else:

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.linear import AnyLinearFlow, LinearFlow
-from jaxparticles.inference.parameters.names import POSITION, Parameter, Setup, Slot
+from jaxparticles.inference.parameters.names import POSITION, Parameter, Setup, Slot, flow_field
+from jaxparticles.matter import Tracers
 from jaxparticles.numerics.arrays import Numbers
 
 _EARTH_GRAVITY = 9.81
@@ -51,9 +52,9 @@ def _unit(setup: Setup, slot: Slot, leaf: np.ndarray, length: float, duration: f
         return length
     least = {"particles.slip": length / duration, "particles.slip_spin": 1 / duration}
     least["particles.velocity"] = least["particles.slip"]
-    if isinstance(setup.flow, AnyLinearFlow):
-        least |= dict.fromkeys(("flow.rate", "flow.gradient"), 1 / duration)
-        least["flow.uniform"] = length / duration
+    term, field = flow_field(setup, slot.path)
+    if isinstance(term, AnyLinearFlow) and field in ("rate", "gradient", "uniform"):
+        least[slot.path] = (length if field == "uniform" else 1) / duration
     if slot.path in least:
         return max(size, least[slot.path])
     if slot.path == "fluid.gravity":
@@ -64,18 +65,19 @@ def _unit(setup: Setup, slot: Slot, leaf: np.ndarray, length: float, duration: f
 
 def _traceless_mix(setup: Setup, slots: list[Slot], positive: set[Slot]) -> np.ndarray:
     """The matrix from free coordinates to slots, which keeps a gradient's trace at zero."""
-    mix = np.eye(len(slots))
-    entries = [slot.entry if slot.path == "flow.gradient" else () for slot in slots]
-    diagonal = [i for i, entry in enumerate(entries) if entry in ((0, 0), (1, 1), (2, 2))]
-    if not diagonal or not isinstance(setup.flow, LinearFlow):
-        return mix
-    if len(diagonal) == 1 or any(slots[i] in positive for i in diagonal):
-        raise InputError(
-            f"{slots[diagonal[0]].label} is tied to the rest of the diagonal, which must sum to "
-            "zero. Fit two or three diagonal entries together, and none as positive."
-        )
-    mix[diagonal[-1], diagonal[:-1]] = -1
-    return np.delete(mix, diagonal[-1], axis=1)
+    mix, diagonals = np.eye(len(slots)), dict[str, list[int]]()
+    for i, slot in enumerate(slots):
+        term, field = flow_field(setup, slot.path)
+        if isinstance(term, LinearFlow) and field == "gradient" and len(set(slot.entry)) == 1:
+            diagonals.setdefault(slot.path, []).append(i)
+    for diagonal in diagonals.values():
+        if len(diagonal) == 1 or any(slots[i] in positive for i in diagonal):
+            raise InputError(
+                f"{slots[diagonal[0]].label} is tied to the rest of the diagonal, which must sum "
+                "to zero. Fit two or three diagonal entries together, and none as positive."
+            )
+        mix[diagonal[-1], diagonal[:-1]] = -1
+    return np.delete(mix, [diagonal[-1] for diagonal in diagonals.values()], axis=1)
 
 
 class Coordinates:
@@ -92,15 +94,17 @@ class Coordinates:
         self.params, self.count = params, setup.particles.count
         self._leaves, self._structure = jax.tree.flatten(setup)
         first_particle = len(self._leaves) - len(jax.tree.leaves(setup.particles))
-        first_fluid = len(jax.tree.leaves(setup.flow))
+        first_fluid = len(jax.tree.leaves((setup.flow, setup.forces)))
         shared, own = (
             [slot for param in params if param.per_track == side for slot in param.slots]
             for side in (False, True)
         )
+        varied = {slot.leaf for slot in shared + own}
         # The fluid and the particles always carry derivatives, so that fits share a compilation.
-        varied = {slot.leaf for slot in shared + own} | set(range(first_fluid, len(self._leaves)))
+        if not isinstance(setup.particles, Tracers):  # There are none by a radius of zero.
+            varied |= set(range(first_fluid, len(self._leaves)))
         self._guess = {leaf: np.array(self._leaves[leaf], float) for leaf in sorted(varied)}
-        # Leaves of the flow or the fluid that gain an axis of tracks.
+        # Leaves of the flow, the forces or the fluid that gain an axis of tracks.
         self.stacked = {slot.leaf for slot in own if slot.leaf < first_particle}
         for leaf in self.stacked:
             self._guess[leaf] = np.stack([self._guess[leaf]] * self.count)
@@ -148,13 +152,17 @@ class Coordinates:
         leaves = [arrays.get(leaf, value) for leaf, value in enumerate(self._leaves)]
         return jax.tree.unflatten(self._structure, leaves)
 
-    def single(self, point: Point) -> Setup:
-        """A setup with one flow and one fluid: if each track has its own, the strongest."""
+    def single(self, point: Point) -> dict[int, np.ndarray]:
+        """The arrays for one flow, force and fluid: if each track has its own, the strongest."""
         arrays = self.arrays(point)
         if self.stacked:
             track = np.abs(arrays[min(self.stacked)]).reshape(self.count, -1).sum(axis=1).argmax()
             arrays |= {leaf: arrays[leaf][track, ...] for leaf in self.stacked}
-        return self.setup(arrays)
+        return arrays
+
+    def moves(self, *paths: str) -> bool:
+        """Whether a number under any of these paths is fitted."""
+        return any(slot.path in paths for slot in self.slots)
 
 
 def _fill(arrays: dict[int, np.ndarray], slots: list[Slot], values: np.ndarray) -> None:

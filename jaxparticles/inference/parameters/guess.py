@@ -1,5 +1,7 @@
 """One particle for each track, at a first guess of where it was released."""
 
+from copy import copy
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jaxtyping import Array
 from jaxparticles.errors import InputError
 from jaxparticles.flows import Flow, GridFlow
 from jaxparticles.inference.parameters.names import POSITION, Parameter, Setup
+from jaxparticles.matter import Particles
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.functions import jit_afresh
 from jaxparticles.scheme.timing import default_step
@@ -23,6 +26,12 @@ def extent(tracks: Tracks) -> float:
     reach = np.fmax.reduce(tracks.position, axis=1) - np.fmin.reduce(tracks.position, axis=1)
     reach = np.fmax.reduce(reach, axis=1)
     return float(np.median(reach[reach > 0])) if reach.any() else 0.0
+
+
+def changed(particles: Particles, **fields: object) -> Particles:
+    """The same kind with other values. Each kind's constructor takes arguments of its own."""
+    vars(particles := copy(particles)).update(fields)
+    return particles
 
 
 def _in_float64(flow: Flow) -> Flow:
@@ -55,7 +64,7 @@ def _with_velocity(
     velocity = _rows(setup, "velocity", len(release), params)
     paths = {slot.path for param in params for slot in param.slots}
     if "particles.slip" not in paths:
-        return {k: v for k, v in rows.items() if k != "slip"} | {"velocity": velocity}
+        return rows | {"velocity": velocity}
     if "particles.velocity" in paths:
         raise InputError("Fit particles.velocity or particles.slip, not both.")
     fluid = jax.vmap(lambda x, t: setup.flow(x, t))(rows["position"], release)
@@ -86,7 +95,8 @@ def first_guess(
 ) -> Setup:
     """Positions that are estimated for each track start from the data, where those hold them."""
     rows = {field: _rows(setup, field, len(tracks), params) for field in _FIELDS}
-    flow, fluid, kind = _in_float64(setup.flow), setup.fluid, type(setup.particles)
+    flow, fluid = setup.flow._map(_in_float64), setup.fluid
+    particles = changed(setup.particles, velocity=None, release=tuple(release.tolist()))
     if setup.particles.velocity is not None:
         rows = _with_velocity(rows, setup, release, params)
     own = [s.entry[0] for c in params if c.per_track for s in c.slots if s.path == POSITION]
@@ -96,11 +106,11 @@ def first_guess(
     position = np.where(np.isfinite(seen), seen, rows["position"])
     wait = float((tracks.time[:, 0] - release).max())
     if wait > 0 and from_data.any():
-        start, there = float(release.min()), kind(**rows | {"position": position})
+        start, there = float(release.min()), changed(particles, position=position)
         steps = min(wait / default_step(flow, there, start, start + wait), _MOST_STEPS)
         mobility = 2 / 9 * rows["radius"] ** 2 / float(fluid.viscosity)
         drift = np.outer(mobility * (rows["density"] - float(fluid.density)), fluid.gravity)
         back = _traced_back(flow, position, drift, tracks.time[:, 0], release, np.array(int(steps)))
         position = np.asarray(back)
     rows["position"] = np.where(from_data, position, rows["position"])
-    return Setup(flow, fluid, kind(**rows, release=release))
+    return setup._replace(flow=flow, particles=changed(particles, **rows))

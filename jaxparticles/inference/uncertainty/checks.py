@@ -52,6 +52,21 @@ def lost_observations(misfit: Misfit) -> list[Warning]:
     ]
 
 
+def buried_starts(push: np.ndarray, misfit: Misfit) -> list[Warning]:
+    """A warning if starts lie deeper in a wall than noise explains. `push` takes them out."""
+    depth = np.linalg.norm(push, axis=-1)
+    buried = depth > _OUTLIER * misfit.noise[misfit.used.any(axis=(0, 1))].min()
+    if not buried.any():
+        return []
+    return [
+        AccuracyWarning(
+            f"{buried.sum()} of {len(depth)} tracks start inside a wall, by up to "
+            f"{depth.max():.2g}. A centre must be at least one radius from each wall, on the side "
+            "to which the normal points."
+        )
+    ]
+
+
 def residual_concerns(misfit: Misfit) -> list[Warning]:
     """Signs that the noise is not what the standard errors assume."""
     notes, objective = [], misfit.objective
