@@ -7,6 +7,7 @@ import numpy as np
 from jaxparticles import settings
 from jaxparticles.errors import InputError
 from jaxparticles.flows import NavierStokes, isotropic
+from jaxparticles.flows.turbulence.carrier import CARRIER_CONSTANTS
 from jaxparticles.io.results.carrier import read_carrier
 from jaxparticles.io.results.reader import open_result
 from jaxparticles.io.text.decoding import binary_format
@@ -36,7 +37,7 @@ def _read_field(path: Path) -> Settings:
         with open_result(path) as dataset:
             if (carrier := read_carrier(dataset)) is None:
                 raise InputError(f"{path} holds no solved flow. Give {wanted}.")
-            return dict(vars(carrier.flow))
+            return {key: vars(carrier.flow)[key] for key in ("velocity", *CARRIER_CONSTANTS)}
     try:
         with open(path, "rb") as file:
             return {"velocity": np.lib.format.read_array(file, allow_pickle=False)}

@@ -20,6 +20,7 @@ from jaxparticles.status import Status
 from jaxparticles.version import __version__
 
 _FIELD_IN_CHECKPOINTS = 32  # numbers for each point of a solved flow, in two checkpoints at once
+_HEADERS = 2**17  # bytes for the names and attributes of the variables, and for the index
 
 
 def reduced_variables(
@@ -87,4 +88,4 @@ def disk_bytes(plan: Plan, output: Output, keeps_state: bool) -> int:
     if keeps_state:
         each += state_bytes(plan)
     field = plan.problem.shared_points * (_FIELD_IN_CHECKPOINTS if keeps_state else 3) * size
-    return plan.particles.count * each + field + 3 * output.reduced_bytes(saves)
+    return plan.particles.count * each + field + 3 * output.reduced_bytes(saves) + _HEADERS
