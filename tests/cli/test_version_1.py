@@ -19,7 +19,7 @@ def assert_close(path, expected, tolerance):
     assert_array_equal(found.radius, expected.radius)
     for name in ("position", "velocity", "slip", "spin"):
         values = getattr(expected, name)
-        assert_allclose(getattr(found, name), values, 0, tolerance * abs(values).max(), name)
+        assert_allclose(getattr(found, name), values, 0, tolerance * np.nanmax(abs(values)), name)
 
 
 def test_a_stored_result_opens_whole(command):

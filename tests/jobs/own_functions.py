@@ -1,4 +1,4 @@
-"""The arguments of the stored run in `version_2/functions`: a flow, a force and a wall of one's own."""
+"""The arguments of the stored runs in `version_2/functions` and `version_3`. Never change them."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,4 +26,27 @@ def arguments():
         "model": jp.models.MaxeyRiley(forces=spring),
         "walls": [jp.Wall(distance=cylinder)],
         "dt": 0.01,
+    }
+
+
+def cooling(particle):
+    return (300 - particle.properties["temperature"]) / 0.5
+
+
+def speed(particle):
+    return jnp.linalg.norm(particle.velocity)
+
+
+def recording_arguments():
+    """Beads that cool, and of which the lowest bounce."""
+    position = np.array([[0, 0, 0.1], [0, 0, 0.3], [0, 0, 3.0]])
+    return {
+        "flow": jp.flows.shear(0.1),
+        "fluid": jp.Fluid(1.0, 0.0222, gravity=(0, 0, -1.0)),
+        "particles": jp.Spheres(0.01, 1000.0, position),
+        "model": "maxey-riley",
+        "walls": [jp.Wall(point=(0, 0, 0), normal=(0, 0, 1), restitution=0.8)],
+        "dt": 0.005,
+        "record": ["acceleration", "gradient", "forces", {"speed |v|": speed}],
+        "properties": {"temperature": jp.Evolving(cooling, np.array([350.0, 320.0, 280.0]))},
     }
