@@ -51,9 +51,12 @@ validation:
 nav:
   - Home: index.md
   - tutorial.md
+  - recipes.md
   - glossary.md
   - Guides:
       - simulation.md
+      - recording.md
+      - derivatives.md
       - models.md
       - wake.md
       - walls.md

@@ -5,16 +5,19 @@ from contextlib import chdir
 
 from experiments.common import FIGURES
 
-PAGE = FIGURES.parent / "docs" / "tutorial.md"
+
+def draw_page(name: str) -> None:
+    page = FIGURES.parent / "docs" / f"{name}.md"
+    blocks = re.findall(r"^```python\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.M)
+    folder = FIGURES / name
+    folder.mkdir(exist_ok=True)
+    with chdir(folder):
+        exec(compile("\n".join(blocks), page.name, "exec"), {})
+    print(f"wrote figures/{name}/")
 
 
 def main() -> None:
-    blocks = re.findall(r"^```python\n(.*?)^```$", PAGE.read_text("utf-8"), re.DOTALL | re.M)
-    folder = FIGURES / "tutorial"
-    folder.mkdir(exist_ok=True)
-    with chdir(folder):
-        exec(compile("\n".join(blocks), PAGE.name, "exec"), {})
-    print("wrote figures/tutorial/")
+    draw_page("tutorial")
 
 
 if __name__ == "__main__":

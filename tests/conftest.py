@@ -16,6 +16,9 @@ if jax.__version__.startswith("0.10."):
 
 # These compile many programs for a few particles each, so optimising costs more than it saves.
 UNOPTIMISED = (
+    "tests/core/test_own_code",
+    "tests/core/test_pairs",
+    "tests/core/test_record",
     "tests/forces/",
     "tests/flows/",
     "tests/solver/on_three_devices",
@@ -30,6 +33,7 @@ UNOPTIMISED = (
 )
 # Started first, so that neither worker is left with a long file at the end.
 SLOWEST = (
+    "test_pairs_of_features",
     "test_everywhere",
     "test_runs",
     "test_solved_runs",
@@ -54,3 +58,10 @@ def compilation(request):
     # JAX's caches hold millions of objects, which every later collection would go through.
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture
+def on_cpu():
+    """For a test of the CPU's own program, on a machine that has an accelerator too."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield

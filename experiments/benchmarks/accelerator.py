@@ -64,16 +64,28 @@ def formulas(make: Callable[..., Workload], velocity: Callable) -> None:
     table(f"{wide.model}, {make.__name__}, {COUNT:,}", runs, COUNT * STEPS)
 
 
+def grid() -> None:
+    flow = jp.GridFlow([grids.AXIS] * 3, grids.abc_field(grids.AXIS), periodic=True)
+    run = jitted(workloads.cellular(COUNT, np.float32)._replace(flow=flow))
+    table(f"maxey-riley, float32, under jit, {COUNT:,}", {"a 64³ grid": run}, COUNT * STEPS)
+
+
 def features() -> None:
-    work = workloads.cellular(COUNT, np.float32)
-    grid = jp.GridFlow([grids.AXIS] * 3, grids.abc_field(grids.AXIS), periodic=True)
-    floor = jp.Wall((0, -1.0, 0), (0, 1.0, 0))
+    work, floor = workloads.cellular(COUNT, np.float32), jp.Wall((0, -1.0, 0), (0, 1.0, 0))
     runs = {
-        "a 64³ grid": jitted(work._replace(flow=grid)),
         "a wall that sticks": jitted(work, walls=[floor]),
-        "a gradient by every particle": jitted(work, loss=True),
+        "tracers": partial(
+            jax.jit(lambda x: work._replace(spheres=jp.Tracers(x)).run().position),
+            jax.device_put(work.spheres.position),
+        ),
     }
     table(f"maxey-riley, float32, under jit, {COUNT:,}", runs, COUNT * STEPS)
+
+
+def gradient() -> None:
+    work = workloads.cellular(FEWER, np.float32)
+    runs = {"the run": jitted(work), "a gradient by every particle": jitted(work, loss=True)}
+    table(f"maxey-riley, float32, under jit, {FEWER:,}", runs, FEWER * STEPS)
 
 
 def wake() -> None:
@@ -96,7 +108,9 @@ def turbulence() -> None:
 PARTS = {
     "cellular": partial(formulas, workloads.cellular, workloads.cellular_velocity),
     "shear": partial(formulas, workloads.shear, shear_velocity),
+    "grid": grid,
     "features": features,
+    "gradient": gradient,
     "wake": wake,
     "turbulence": turbulence,
 }

@@ -92,7 +92,7 @@ class AnyLinearFlow(Flow):
         if not isinstance(other, AnyLinearFlow) or {type(self), type(other)} - _PLAIN:
             return super().__add__(other)
         parts: list[Numbers] = [flow.uniform for flow in (self, other) if flow.uniform is not None]
-        uniform = None
+        uniform: Numbers = None
         if len(parts) == 2 and any(map(callable, parts)):
             uniform = _Both(tuple(parts))
         elif parts:

@@ -86,8 +86,8 @@ def example_particle(fluid: Fluid, dtype: np.dtype, properties: Shapes) -> Parti
     number, vector = np.zeros((), dtype), np.zeros(3, dtype)
     held = {name: np.zeros(shape, dtype) for name, shape in properties.items()}
     fluid = jax.tree.map(lambda x: np.zeros(np.shape(x), dtype), fluid)
-    scalars = number, number, np.zeros((), np.int32)
-    return Particle(number, *[vector] * 4, np.zeros((3, 3), dtype), *scalars, fluid, held)
+    given: list = [number, *[vector] * 4, np.zeros((3, 3), dtype), number, number]
+    return Particle(*given + [np.zeros((), np.int32), fluid, held])
 
 
 def _checked(what: str, function: Force, particle: Particle) -> Array:
@@ -106,7 +106,7 @@ def _checked(what: str, function: Force, particle: Particle) -> Array:
     raise InputError(f"{what} must return a real number or array, not {value!r:.60}.")
 
 
-def frozen_on(example: Particle, what: str, function: Force) -> Frozen:
+def frozen_on(example: Particle, what: str, function: Callable) -> Frozen:
     """A user's function of a particle, as it behaves now. `what` names it in errors."""
     function = as_arguments(function, example.position.dtype)
     return frozen(eqx.Partial(_checked, what, function), example)
@@ -134,7 +134,7 @@ def for_each(function: Callable[[Particle], PyTree], at: Local) -> PyTree:
         lambda value: jnp.broadcast_to(value, (*value.shape[:-1], count)),
         (fields + more, dict(at.properties)),
     )
-    return jax.vmap(lambda own, held: function(Particle(*own, at.fluid, held)), -1, -1)(*spread)
+    return jax.vmap(lambda own, held: function(Particle(*own + (at.fluid, held))), -1, -1)(*spread)
 
 
 def custom_force(force: Force, at: Local) -> Vector:

@@ -18,13 +18,14 @@ from jaxparticles.matter import Particles
 from jaxparticles.numerics.arrays import (
     ArrayLike,
     Numbers,
+    as_arguments,
     as_numbers,
     as_scalar,
     is_traced,
     known_value,
     require_positive,
 )
-from jaxparticles.numerics.functions import jit_afresh
+from jaxparticles.numerics.functions import has_users_code, jit_afresh
 from jaxparticles.numerics.time_grid import CHUNK, TimeGrid
 
 _MOST_STEPS = 10**9
@@ -143,6 +144,9 @@ def _flow_rate(flow: Flow, particles: Particles, start: float, end: float) -> Nu
     position = position.reshape(-1, 3)
     points = position[np.linspace(0, len(position) - 1, _PROBES).astype(int)]
     (flow, start), duration = flow._restarted(start), end - start
+    if has_users_code(flow):  # or each call would trace the whole probe
+        dtype = jax.dtypes.canonicalize_dtype(points.dtype)
+        flow = as_arguments(flow, dtype)._frozen(dtype)
     # Uneven times, so that a periodic flow is not always caught in one phase.
     times = start + duration * np.linspace(0, 1, _PROBE_TIMES) ** np.sqrt(2)
     found = []

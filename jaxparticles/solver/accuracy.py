@@ -77,7 +77,7 @@ def _error(position: np.ndarray, truth: np.ndarray, distance: np.ndarray) -> flo
 class _Pilot:
     """Runs of a sample, with some of the user's saves."""
 
-    def __init__(self, inputs: tuple, times: np.ndarray, options: Options) -> None:
+    def __init__(self, inputs: tuple[Flow, Fluid, Particles], times: np.ndarray, options: Options) -> None:
         assert options.accuracy is not None
         self._inputs, self._duration, self.goal = inputs, times[-1] - times[0], options.accuracy
         self._given = options = replace(options, accuracy=None, record=None)
@@ -196,9 +196,7 @@ def settled(
             f"travelled. {advice}"
         )
         warnings.warn(message, AccuracyWarning, stacklevel=3)
-    return replace(
-        options, dt=chosen.dt, order=int(chosen.order), tolerance=chosen.tolerance, accuracy=None
-    )
+    return replace(options, dt=chosen.dt, order=int(chosen.order), tolerance=chosen.tolerance)
 
 
 def _advice(options: Options, dtype: np.dtype) -> str:

@@ -38,7 +38,7 @@ def _plain_run(
     return finish(tile, advance(tile, schedule, begin(tile, schedule), 0, chunks))
 
 
-@partial(eqx.filter_jit, inline=True)  # Each runner is traced once, however often it is used.
+@eqx.filter_jit  # so that a runner is traced once, however often it is used
 @at_full_precision
 def _in_tiles(
     run: Callable,

@@ -60,6 +60,7 @@ class Plan:
     order: int
     history: FittedHistory
     recording: Recording
+    accuracy: float | None  # that the settings were chosen for
 
     @property
     def example(self) -> Particle:
@@ -267,15 +268,6 @@ def make_plan(
     )
     tables, wanted = history.tables(dtype), recording.wanted
     problem = Problem(flow, *constants, model, *tables, parts, wanted, offset, duration)  # type: ignore[call-arg,arg-type]
-    plan = Plan(
-        problem,
-        particles,
-        starts,
-        timing,
-        clocks,
-        tolerance,
-        int(options.order),
-        history,
-        recording,
-    )
+    settings = tolerance, int(options.order), history, recording, options.accuracy
+    plan = Plan(problem, particles, starts, timing, clocks, *settings)
     return replace(plan, problem=plan.problem_with(flow, model))

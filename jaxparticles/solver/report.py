@@ -228,7 +228,9 @@ class Tally:
         problems = with_unit_hints(problems, fluid, self.radius, density)
         concerns = [*map(RangeWarning, problems), *rounding.concerns(plan, self.rounding_error)]
         total = self.statuses.total()
-        if self.step_error > max(rounding.DOUBTFUL_ERROR, self.rounding_error):
+        # `accuracy` speaks of nine particles in ten, and the worst may be well past it.
+        accepted = max(rounding.DOUBTFUL_ERROR, 10 * (plan.accuracy or 0))
+        if self.step_error > max(accepted, self.rounding_error):
             is_rough = any(part.kicks or part.couples for part in plan.problem.parts)
             gain = "about a third" if is_rough else "a sixteenth"
             concerns.append(

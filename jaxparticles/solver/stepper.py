@@ -147,7 +147,7 @@ class Stepper(eqx.Module):
         """From the outputs of a node, as (row, particle)."""
         outputs = layout.split(rows.T[:, None])
         if inner.halt is not None:
-            rest = {"position": inner.halt.position.T[:, None], "velocity": 0}
+            rest: dict = {"position": inner.halt.position.T[:, None], "velocity": 0}
             for name, values in outputs.items():
                 is_free = inner.halt.is_free.reshape(-1, *[1] * (values.ndim - 1))
                 outputs[name] = jnp.where(is_free, values, rest.get(name, jnp.nan))

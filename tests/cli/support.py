@@ -5,13 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import xarray as xr
 from numpy.testing import assert_allclose
 
 from jaxparticles.jobs import recorder
 from jaxparticles.numerics.time_grid import CHUNK
-from jaxparticles.solver import batches, layout
+from jaxparticles.solver import batches, layout, tiling
 
 COUNT = 2 * layout.CPU_TILE + 45  # three batches on a CPU, of which the last is not full
 CASE = f"""
@@ -55,6 +56,9 @@ def edited(*pairs, text=CASE):
 def pause_often(assign=setattr):
     """Make a small run stop, write and checkpoint as often as a large one."""
     assign(batches, "_CPU_STRETCH", 3 * CHUNK * layout.CPU_TILE)
+    assign(batches, "_ACCELERATOR_STRETCH", 3 * CHUNK * layout.CPU_TILE)
+    if jax.default_backend() != "cpu":  # an accelerator would take all in one batch
+        assign(tiling, "largest_batch", lambda *_: layout.CPU_TILE)
     assign(recorder, "BLOCK_BYTES", 0)
     assign(recorder, "_PATIENCE", 0)
 
@@ -72,7 +76,7 @@ def assert_same(path, expected):
 
 def start(script, *arguments, **environment):
     """Another Python, which can import this module."""
-    root = str(Path(__file__).parents[2])
+    root = os.pathsep.join(filter(None, [str(Path(__file__).parents[2]), os.getenv("PYTHONPATH")]))
     return subprocess.Popen(
         [sys.executable, "-c", script, *map(str, arguments)],
         env=os.environ | {"PYTHONPATH": root, "JAX_PLATFORMS": "cpu"} | environment,

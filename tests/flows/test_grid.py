@@ -169,7 +169,8 @@ def test_every_valid_node_returns_its_value_and_every_whole_cell_is_usable():
     np.testing.assert_array_equal(status(flow, np.stack([x, y, y], 1), t), expected)
 
 
-def test_nan_beyond_two_nodes_changes_neither_results_nor_derivatives():
+def test_nan_beyond_two_nodes_changes_neither_results_nor_derivatives(on_cpu):
+    """To the last bit, which a GPU's sums in a varying order would not give."""
     axes = [np.linspace(0, 1, 21)] * 2
     whole = on_grid(smooth, axes)
     island = np.full_like(whole, np.nan)

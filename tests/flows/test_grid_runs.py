@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxparticles as jp
 from jaxparticles.status import Status
@@ -59,3 +60,21 @@ def test_a_particle_stops_at_a_mask():
     nodes, velocity, times = cellular(24)
     velocity[:, :, 8] = np.nan
     assert run(nodes, velocity, times, dt=0.05).status[0] == Status.MASKED
+
+
+@pytest.mark.filterwarnings("ignore::jaxparticles.StoppedWarning")
+@pytest.mark.parametrize("is_sum", [False, True])
+def test_a_long_step_does_not_carry_a_particle_over_masked_cells(is_sum):
+    """A thin obstacle on a refined grid, and a diagonal stream of many cells in each step."""
+    axis = np.r_[np.arange(0, 20.0, 2), 20, 20.1, 20.2, np.arange(22.0, 64, 2)]
+    field = np.ones((len(axis), len(axis), 2)) * (not is_sum)
+    field[11, 4:8] = np.nan
+    flow = jp.GridFlow((axis, axis), field)
+    flow = jp.LinearFlow(np.zeros((3, 3)), (1.0, 1.0, 0)) + flow if is_sum else flow
+    offset = np.linspace(-16.05, -0.05, 33)
+    tracers = jp.Tracers(np.column_stack([17 + 0 * offset, 17 + offset, 0 * offset]))
+    result = jp.simulate(flow, jp.Fluid(1, 1), tracers, [0, 40], model="stokes", dt=2.5)
+    # The masked cells span x from 20 to 20.2 and y from 6 to 16.
+    hits = (20.2 + offset > 6) & (20 + offset < 16)
+    np.testing.assert_array_equal(result.status, np.where(hits, jp.Status.MASKED, jp.Status.OK))
+    assert np.all(abs(result.stop_position[hits, 0] - 20.1) <= 0.1)

@@ -137,7 +137,7 @@ def test_plain_runs_and_steppers_keep_it_too(monkeypatch):
     assert not rounded_products(lambda: (stepper.step(stepper.init()).position, batch()))
 
 
-def test_the_tile_follows_the_platform_that_a_run_is_lowered_for():
+def test_the_tile_follows_the_platform_that_a_run_is_lowered_for(on_cpu):
     def end(position):
         spheres = jp.Spheres(0.1, 2.0, position)
         return jp.simulate(STILL, FLUID, spheres, [0, 1], model="stokes", dt=0.1).position
@@ -169,7 +169,7 @@ def test_counts_fall_in_a_few_sizes_and_the_last_batch_is_short(monkeypatch):
     assert widths(2**15 + 1200) == [2**14, 2**14, 1280]
 
 
-def test_on_a_cpu_the_tiles_that_fill_a_batch_take_no_steps(monkeypatch):
+def test_on_a_cpu_the_tiles_that_fill_a_batch_take_no_steps(monkeypatch, on_cpu):
     monkeypatch.setattr(layout, "cores", lambda: 1)
     run = batches.BatchedRun(plan_of(14 * 256 + 1))
     assert list(map(len, run.batches)) == [8 * 256, 6 * 256 + 1]

@@ -21,7 +21,7 @@ FLUID, TIMES = jp.Fluid(1.0, 1.0, (-1.0, 0, 0)), [0, 0.01, 0.77, 2.0]
 
 
 @pytest.fixture
-def taken(monkeypatch):
+def taken(monkeypatch, on_cpu):
     """Let a small tile take blocks, and list the times that they are traced."""
     jax.config.update("jax_disable_most_optimizations", True)  # each module sets this anew
     calls, take_blocks = [], blocks.take_blocks
@@ -86,6 +86,19 @@ def test_blocks_keep_the_digits_of_float32(taken):
     assert taken and slip.dtype == np.float32
     np.testing.assert_allclose(position, in_steps[0], rtol=2e-7, atol=1e-6)
     np.testing.assert_allclose(slip, in_steps[1], atol=1e-7)
+
+
+def test_blocks_carry_properties_and_record_forces(taken):
+    def run(position):
+        heat = jp.Evolving(lambda p: 50 * (p.velocity[0] - p.properties["heat"]), 1.0)
+        options = {"record": ["forces", "acceleration"], "properties": {"heat": heat}, "dt": 0.02}
+        moved = spheres(position=position)
+        return jp.simulate(jp.flows.shear(1.0), FLUID, moved, TIMES, model="maxey-riley", **options).recorded
+
+    found, expected = as_on_a_gpu(run, POSITION)(POSITION), jax.jit(run)(POSITION)
+    assert taken
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-8, atol=1e-11, err_msg=name)
 
 
 def spread(radius, position=POSITION):

@@ -1,11 +1,13 @@
 """Derivatives of `simulate` against central differences of the plain, host-driven run."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxparticles as jp
+from jaxparticles.solver import compiled
 from jaxparticles.solver.derivatives import forward
 from tests.references import cellular
 
@@ -23,6 +25,16 @@ START = {
     "slip": np.array([[0.05, 0, 0.02], [0, 0.03, 0]]),
     "slip_spin": np.array([[0.3, 0.1, 0], [0, 0, 0.5]]),
 }
+
+
+@pytest.fixture
+def sweeps(monkeypatch):
+    """An entry for each time that the reverse sweep is traced."""
+    calls, reversible_run = [], compiled.reversible_run
+    monkeypatch.setattr(
+        compiled, "reversible_run", lambda *a: calls.append(1) or reversible_run(*a)
+    )
+    return calls
 
 
 def probed(result):
@@ -82,12 +94,13 @@ def test_the_full_gradient_acts_through_the_kernel():
     check_every_input(loss, point, jax.grad(loss)(point))
 
 
-def test_two_scalars_take_the_forward_shortcut_and_agree():
+def test_two_scalars_take_the_forward_shortcut_and_agree(sweeps):
     def loss(p):
         return probed(run(jp.flows.rotation(p["rate"]), p, "second-order"))
 
     point = {"rate": np.array(0.8), "radius": START["radius"]}
     check_every_input(loss, point, jax.grad(loss)(point))
+    assert not sweeps
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -157,29 +170,33 @@ def test_reverse_memory_grows_as_the_square_root_of_the_steps():
     assert temporary_bytes(10_000_000) < 10.5 * temporary_bytes(100_000)
 
 
-def test_the_shortcut_equals_the_reverse_sweep(monkeypatch):
-    used, closed = [], forward._closed
-
-    def spy(runners, arguments):
-        def noted(way, run):
-            return lambda values: used.append(way) or run(values)
-
-        (plain, reversible), inputs = closed(runners, arguments)
-        return [noted("forward", plain), noted("reverse", reversible)], inputs
-
-    def gradient(flow):
+def test_the_shortcut_equals_the_reverse_sweep(monkeypatch, sweeps):
+    def gradient(dt):
         def loss(radius):
             spheres = jp.Spheres(radius, 2.0, np.full(3, 0.3))
-            run = jp.simulate(flow, jp.Fluid(1, 1), spheres, TIMES, model="stokes", dt=0.05)
-            return (run.position**2).sum()
+            flow, fluid = jp.AnalyticFlow(cellular), jp.Fluid(1, 1)
+            return (
+                jp.simulate(flow, fluid, spheres, TIMES, model="stokes", dt=dt).position ** 2
+            ).sum()
 
-        used.clear()
-        return jax.grad(loss)(np.array([0.1, 0.2, 0.3])), set(used)
+        return jax.grad(loss)(np.array([0.1, 0.2, 0.3]))
 
-    monkeypatch.setattr(forward, "_closed", spy)
-    short, way = gradient(jp.AnalyticFlow(cellular))
+    short = gradient(0.05)
+    assert not sweeps
     monkeypatch.setattr(forward, "_FEW", 0)
     # Another function, so that the run is traced again.
-    swept, other_way = gradient(jp.AnalyticFlow(lambda x, t: cellular(x, t)))
-    assert "reverse" not in way and "reverse" in other_way
-    np.testing.assert_allclose(short, swept, rtol=1e-10)
+    monkeypatch.setattr(
+        compiled, "_run", eqx.filter_jit(lambda *a, f=compiled._run: f.__wrapped__(*a))
+    )
+    np.testing.assert_allclose(short, gradient(0.05), rtol=1e-10)
+    assert sweeps
+
+
+def test_a_loose_tolerance_keeps_the_derivative_by_a_slip_of_zero():
+    def end(slip):
+        bead = jp.Spheres(0.0015, 2.0, np.zeros(3), slip=slip * jnp.array([1.0, 0, 0]))
+        options = {"model": "stokes", "dt": 0.01, "tolerance": 1e-3}
+        return jp.simulate(jp.flows.shear(0.0), jp.Fluid(1, 1), bead, [0, 1], **options).position
+
+    relaxation = 2 / 9 * 0.0015**2 * 2
+    assert jax.jvp(end, (0.0,), (1.0,))[1][0, -1, 0] == pytest.approx(relaxation, rel=0.05)

@@ -217,3 +217,35 @@ def bouncing_with_a_wake():
 def test_refusals(call, message):
     with pytest.raises(jp.InputError, match=message):
         call()
+
+
+def test_saves_between_two_bounces_in_one_step():
+    walls = [jp.Wall((0, 0, 0), normal, restitution=1.0) for normal in np.eye(3)]
+    start, times = np.array([5.705, 5.72, 5.745]), np.linspace(0, 10, 2001)
+    ball = jp.Spheres(RADIUS, DENSITY, start + RADIUS, velocity=-np.ones(3))
+    fluid = jp.Fluid(1e-6, 1e-9)
+    result = jp.simulate(STILL, fluid, ball, times, model="inviscid", walls=walls, dt=0.05)
+    np.testing.assert_allclose(result.position[0] - RADIUS, abs(start - times[:, None]), atol=1e-10)
+    clear = abs(start - times[:, None]) > 1e-9
+    np.testing.assert_allclose(result.velocity[0][clear], np.sign(times[:, None] - start)[clear])
+
+
+@pytest.mark.filterwarnings("error::jaxparticles.AccuracyWarning")
+def test_a_particle_that_is_released_on_a_sticky_floor_stays_there():
+    heights = np.array([0, 0, 0, 1e-15, 1e-12, 1e-9, 0, 0])
+    velocity = np.zeros((8, 3))
+    velocity[[1, 2, 6, 7]] = [[1, 0, 0], [0, 0, -1], [0, 0, 1], [0, 0, 1e-5]]
+    result = stokes(dropped(heights, velocity=velocity), FLOOR)
+    assert (result.status == jp.Status.DEPOSITED).all()
+    expected = np.r_[np.sqrt(2 * heights[:6]), fall_time(0, 1.0), 2e-5]
+    np.testing.assert_allclose(result.stop_time, expected, rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::jaxparticles.AccuracyWarning")
+@pytest.mark.parametrize(("restitution", "end"), [(0.9, 2.5), (0.5, 8.0)], ids=["whole", "missed"])
+def test_the_step_error_includes_the_bounces(restitution, end):
+    times = np.linspace(0, end, 257)
+    result = stokes(dropped(velocity=(0, 0, 0)), springy(restitution), times=times, dt=0.02)
+    exact = np.array([stokes_bounces(height, restitution, times)[0] for height in HEIGHTS])
+    error = abs(result.position[..., 2] - RADIUS - exact).max(1) / abs(np.diff(exact)).sum(1)
+    assert 1 / 3 < error.max() / result.step_error.max() < 3

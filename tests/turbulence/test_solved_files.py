@@ -56,7 +56,8 @@ def run(tmp_path, monkeypatch):
     return call
 
 
-def test_a_case_resumes_exactly_extends_and_plots(run, monkeypatch):
+def test_a_case_resumes_exactly_extends_and_plots(run, monkeypatch, on_cpu):
+    """A GPU adds the pushes up in a varying order, so only a CPU repeats every bit."""
     assert run("--out", "whole.nc") == 0
     case, whole = read_case("case.toml"), jp.read_result("whole.nc")
     direct = jp.simulate(

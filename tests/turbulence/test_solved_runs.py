@@ -80,7 +80,7 @@ def test_only_the_weight_changes_the_total_momentum():
 
 def test_feedback_converges_at_second_order():
     spheres, options = grains(slip=(0.5, 0, 0)), {"model": "maxey-riley"}
-    runs = (jp.simulate(LADEN, FLUID, spheres, TIMES, dt=1 / n, **options) for n in (64, 128, 256))
+    runs = (jp.simulate(LADEN, FLUID, spheres, TIMES, dt=1 / n, **options) for n in (128, 256, 512))
     fields = [result.carrier.flow.velocity for result in runs]
     coarse, fine = np.abs(np.diff(fields, axis=0)).max(axis=(1, 2, 3, 4))
     assert coarse > 3.5 * fine
@@ -164,3 +164,37 @@ def test_an_unstable_push_is_reported():
 def test_what_a_solved_flow_cannot_do_is_refused(call, message):
     with pytest.raises(jp.InputError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore::jaxparticles.StoppedWarning")
+def test_a_particle_that_has_stopped_pushes_no_more():
+    model = jp.models.Stokes(forces=lambda p: jnp.where(p.time > 0.3, jnp.nan, jnp.zeros(3)))
+    result = jp.simulate(LADEN, FLUID, grains(), 2 * TIMES, model=model, dt=1 / 64)
+    mean = result.carrier.mean_velocity
+    assert (result.status == jp.Status.NON_FINITE).all() and abs(mean[1]).max() > 1e-4
+    np.testing.assert_allclose(mean[2:], [mean[1]] * 3, rtol=1e-12)
+
+
+def test_feedback_counts_in_the_step_error_and_an_extension_takes_the_same_steps(tmp_path):
+    spheres, options = grains(slip=(0.5, 0, 0)), {"model": "maxey-riley", "dt": 1 / 32}
+    path, times = tmp_path / "run.nc", np.linspace(0, 1, 5)
+    for saves in (3, 5):
+        jp.simulate_to_file(path, LADEN, FLUID, spheres, times[:saves], resume=True, **options)
+    rough = jp.simulate(LADEN, FLUID, spheres, times, **options)
+    np.testing.assert_allclose(jp.read_result(path).position, rough.position, atol=1e-6)
+    fine = jp.simulate(LADEN, FLUID, spheres, times, **options | {"dt": 1 / 256}).position
+    distance = np.linalg.norm(np.diff(fine, axis=1), axis=-1).sum(1)
+    error = np.linalg.norm(rough.position - fine, axis=-1).max(1) / distance
+    assert 1 / 4 < error.max() / rough.step_error.max() < 4
+
+
+def test_power_needs_large_modes_and_feeds_the_faintest_gently():
+    x, y, z = nodes(16)
+    small = 0.3 * np.stack(
+        [np.sin(3 * x) * np.cos(3 * y), -np.cos(3 * x) * np.sin(3 * y), 0 * z], -1
+    )
+    with pytest.raises(jp.InputError, match="largest modes"):
+        jp.NavierStokes(small, LENGTH, power=0.01)
+    flow = jp.NavierStokes(small + 1e-11 * abc((x, y, z), np), LENGTH, power=0.01)
+    result = jp.simulate(flow, jp.Fluid(1.0, 0.1), grains(), [0, 0.01], model="stokes", dt=1e-4)
+    assert result.carrier.energy[-1] == pytest.approx(0.0225 * np.exp(-0.036) + 1e-4, abs=2e-6)

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxparticles.flows.base import Flow
 from jaxparticles.flows.turbulence import spectral
 from jaxparticles.flows.turbulence.carrier import Carrier
 from jaxparticles.flows.turbulence.flow import NavierStokes, holding
@@ -34,8 +35,9 @@ from jaxparticles.scheme.part import Now, Part
 from jaxparticles.scheme.state import FlowState, Problem, Stored
 from jaxparticles.scheme.timing import Timing
 
-# A particle errs by this many times the velocity that the flow lacked when it was sampled.
-_ERROR_OF_PUSH = 1.0
+# A particle errs by about this share of the velocity that the flow lacked when it was sampled.
+# With it, the estimate was within a factor of three from 5 to 4,000 particles.
+_ERROR_OF_PUSH = 0.7
 
 
 class Field(FlowState):
@@ -152,6 +154,7 @@ class SolvedFlow(Part):
         """Give the impulse of the disturbance force in this step back to the flow."""
         problem, at, field, old = now.tile.problem, now.at, _field(now), now.parts[self.name]
         now.parts[self.name] = new = Along(old.velocity, *self._momentum(now))
+        assert field.push is not None
         duration, cube = problem.dt * now.coeffs.length, self._equations(problem).length
         gained = new.momentum - old.momentum - duration / 2 * (new.others + old.others)
         # Given at the end of the step's path, the impulse would be accurate only to first order.
@@ -172,7 +175,7 @@ class SolvedFlow(Part):
         sparseness = jnp.maximum(
             (2 * spectral.cutoff(self.cells) + 1) ** 3 / jnp.maximum(count, 1), 1
         )
-        lacked = jnp.sqrt(sparseness * spectral.mean_square(lax.stop_gradient(correction)))
+        lacked = sparseness**0.25 * jnp.sqrt(spectral.mean_square(lax.stop_gradient(correction)))
         now.errors.append(_ERROR_OF_PUSH * now.coeffs.length * lacked)
 
     def stored(self, state: Along) -> Stored:
@@ -184,13 +187,14 @@ class SolvedFlow(Part):
 
     def step(
         self,
-        flow: NavierStokes,
+        flow: Flow,
         fluid: Fluid,
         particles: Particles,
         model: Model,
         duration: float,
         dt: float | None,  # type: ignore[override]
     ) -> float:
+        assert isinstance(flow, NavierStokes)
         return planning.choose_step(flow, fluid, particles, model, duration, dt)
 
     def doubts(self, problem: Problem, particles: Particles) -> list[Warning]:

@@ -62,18 +62,18 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
     )
 
 
-def damping(load: Load, inertia: Array, duration: Array) -> tuple[Array, Array]:
-    """The shares of a jump in the slip that drag and history take within a step, if small."""
-    history = 0.0 if load.history is None else load.history.first * jnp.sqrt(duration)
-    return jnp.where(inertia > 0, load.drag * duration / inertia, jnp.inf), history / jnp.where(
-        inertia > 0, inertia, 1
-    )
+def damping(load: Load, inertia: Array, duration: Array) -> Array:
+    """The share of a jump in the slip that drag and history take within a step, if it is small."""
+    taken = load.drag * duration
+    if load.history is not None:
+        taken += load.history.first * jnp.sqrt(duration)
+    return jnp.where(inertia > 0, taken / inertia, jnp.inf)
 
 
 def _next_contact(
     walls: Walls, flight: Flight, radius: Array, damped: Array, coeffs: Coefficients
-) -> tuple[Flight, Array]:
-    """The flight after each particle's next contact, and whether there was any.
+) -> tuple[Flight, Vector, Array]:
+    """The flight after each particle's next contact, its jump, and whether there was any.
 
     Velocities are per step here, and accelerations per step squared.
     """
@@ -113,7 +113,7 @@ def _next_contact(
     stays = settles | (along(normals, jump) <= 1e-3 * abs(jump).sum(axis=0))
     resting = (resting & stays) | (which & lands)
     arc = arc._replace(origin=arc.origin - fraction * jump, linear=arc.linear + jump)
-    return Flight(arc, fraction, resting, landed | lands, missed, halt), hit.any()
+    return Flight(arc, fraction, resting, landed | lands, missed, halt), jump, hit.any()
 
 
 class Rebound(NamedTuple):
@@ -149,20 +149,23 @@ def bounced(
     zero = jnp.zeros_like(bounces.hold)
 
     def more(carry: tuple) -> tuple:
-        count, old, jumps, _ = carry
-        new, any_hit = _next_contact(walls, old, radius, damped, coeffs)
-        jump = (new.arc.linear - old.arc.linear) / (dt * coeffs.length)
-        jump = jnp.concatenate([jump, (1 - new.since[None]) * coeffs.length])
-        return count + 1, new, jumps.at[count].set(jump, mode="drop"), any_hit
+        count, flight, kick, _ = carry
+        flight, jump, any_hit = _next_contact(walls, flight, radius, damped, coeffs)
+        velocity, lag = jump / (dt * coeffs.length), (1 - flight.since[None]) * coeffs.length
+        earlier = kick.earlier.reshape(-1, 4, len(zero))
+        earlier = earlier.at[count].set(jnp.concatenate([velocity, lag]), mode="drop")
+        kick = kick._replace(
+            velocity=kick.velocity + velocity,
+            position=kick.position + (1 - flight.since) * jump,
+            lag=lag,
+            earlier=earlier.reshape(kick.earlier.shape),
+        )
+        return count + 1, flight, kick, any_hit
 
-    first = Flight(arc, zero, bounces.resting, zero > 0, bounces.missed, halt)
-    none = jnp.zeros((MOST_JUMPS - 1, 4, len(zero)), zero.dtype)
-    _, flight, jumps, _ = lax.while_loop(
-        lambda carry: carry[3] & (carry[0] < MOST_JUMPS), more, (0, first, none, jnp.array(True))
-    )
-    jump, lag = flight.arc.linear - arc.linear, (1 - flight.since) * coeffs.length
-    shift, earlier = flight.arc.origin - arc.origin + jump, jumps.reshape(-1, len(zero))
-    kick = Kick(jump / (dt * coeffs.length), shift, jnp.zeros_like(jump), lag[None], earlier)
+    flight = Flight(arc, zero, bounces.resting, zero > 0, bounces.missed, halt)
+    first = 0, flight, Kick.none(position), jnp.array(True)
+    _, flight, kick, _ = lax.while_loop(lambda c: c[3] & (c[0] < MOST_JUMPS), more, first)
+    shift = kick.position
     # After any further contacts, the particle is only kept outside the walls.
     allowed, normals, pushed = outside(walls, position + shift, radius, flight.resting)
     overrun = jnp.where(flight.resting.any(axis=0), 0, length(allowed - position - shift))

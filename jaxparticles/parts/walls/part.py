@@ -22,10 +22,6 @@ from jaxparticles.scheme.state import InitialConditions, Stored, Tile
 from jaxparticles.status import Status
 from jaxparticles.walls import Walls, along, can_bounce, frozen_wall, gaps, overlaps
 
-# A bounce's error in position, over the way of its jump in a step, for each share of that jump
-# which drag and which history take within a step. Measured against closed forms and direct sums.
-_ERROR_BY_DRAG, _ERROR_BY_HISTORY = 0.0, 0.0
-
 
 class Boundary(Part):
     """The walls of a run. It has a state only if particles can bounce."""
@@ -85,7 +81,7 @@ class Boundary(Part):
             hold = 1 if tile.problem.force_memory is None else WINDOW
             at = tile.in_still_fluid(before.position, now.true_slip(before.slip.value))
             load = tile.problem.model.force(at)
-            shares = damping(load, tile.body.density_ratio + load.inertia, dt * coeffs.length)
+            damped = damping(load, tile.body.density_ratio + load.inertia, dt * coeffs.length)
             bounces = now.parts[self.name]
             rebound = bounced(
                 self.walls,
@@ -94,7 +90,7 @@ class Boundary(Part):
                 arc,
                 now.position,
                 radius,
-                sum(shares),
+                damped,
                 hold,
                 coeffs,
                 dt,
@@ -103,8 +99,6 @@ class Boundary(Part):
             now.position, now.halt = rebound.position, rebound.halt
             now.kick, now.past = rebound.kick, bounces.past
             now.increment = bounces.past.predicted(before.slip, rebound.kick, coeffs)
-            share = _ERROR_BY_DRAG * shares[0] + _ERROR_BY_HISTORY * (shares[1] > 0)
-            now.errors.append(coeffs.length * length(rebound.kick.velocity) * jnp.minimum(share, 1))
         else:
             now.halt = deposited(self.walls, now.halt, arc, radius, coeffs)
         now.position = jnp.where(now.halt.is_free, now.position, now.halt.position)
@@ -131,6 +125,8 @@ class Boundary(Part):
         )
         now.parts[self.name] = bounces._replace(past=past)
         now.slip_rates.append(slope / dt)
+        # The move was made before the jump in the acceleration was known.
+        now.errors.append(now.coeffs.length**2 / 2 * length(bend + stretch))
         # A save may need this from the step after the last, where there may be no flow.
         now.kick = kick._replace(acceleration=jnp.nan_to_num(bend + stretch))
 

@@ -102,8 +102,8 @@ def differentiable(
         functions, inputs = _closed(functions, inputs)
     plain, forward, reversible = functions
     # The arguments, with the place of each array among the inputs.
-    structure = jax.tree.structure(eqx.filter(arguments, eqx.is_array))
-    places, by_particle, _ = jax.tree.unflatten(structure, range(structure.num_leaves))
+    leaves, structure = jax.tree.flatten(eqx.filter(arguments, eqx.is_array))
+    places, by_particle, _ = jax.tree.unflatten(structure, range(len(leaves)))
     # These are the inputs whose last axis one tangent can cover, if particles are independent.
     by_particle = set(jax.tree.leaves(by_particle))
     # A named flow's kernel moves with its rate, and is no direction of its own.
