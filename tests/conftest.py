@@ -18,9 +18,12 @@ if jax.__version__.startswith("0.10."):
 UNOPTIMISED = (
     "tests/core/test_own_code",
     "tests/core/test_pairs",
+    "tests/core/test_properties",
     "tests/core/test_record",
     "tests/forces/",
     "tests/flows/",
+    "tests/inference/test_fit_options",
+    "tests/jobs/",
     "tests/solver/on_three_devices",
     "tests/solver/test_blocks",
     "tests/solver/test_derivatives",
@@ -65,3 +68,12 @@ def on_cpu():
     """For a test of the CPU's own program, on a machine that has an accelerator too."""
     with jax.default_device(jax.devices("cpu")[0]):
         yield
+
+
+@pytest.fixture
+def optimised():
+    """For one test of each feature, so that it is also tested as users compile it."""
+    before = jax.config.jax_disable_most_optimizations
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

@@ -7,9 +7,8 @@ anew. What they do picks the compilation, and the numbers that they read become 
 
 import hashlib
 from collections.abc import Callable, Hashable
-from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -109,12 +108,23 @@ def _structure(jaxpr: Jaxpr, skipped: tuple[Place, ...] = ()) -> Hashable:
     return *found, tuple(map(operand, jaxpr.outvars))
 
 
-def _has_own_rules(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name in _OWN_RULES
-        or any(map(_has_own_rules, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def _has_own_rule(equation: JaxprEqn) -> bool:
+    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    return equation.primitive.name in _OWN_RULES or any(map(_has_own_rule, inner))
+
+
+def _rule(jaxpr: Jaxpr, equation: JaxprEqn) -> Hashable:
+    """A rule of one's own for a derivative shows only in the trace of that derivative."""
+
+    def slope(operands: list) -> PyTree:
+        varied, fixed = eqx.partition(operands, eqx.is_inexact_array)
+        bound = partial(_bound, jaxpr, equation)
+        return jax.jvp(lambda varied: bound(eqx.combine(varied, fixed)), (varied,), (varied,))[1]
+
+    try:
+        return _setting(jax.make_jaxpr(slope)([name.aval for name in equation.invars]))
+    except (TypeError, ValueError, NotImplementedError):
+        return None  # It has no derivative that a run could use.
 
 
 @dataclass(frozen=True)
@@ -182,10 +192,6 @@ def frozen(function: Callable, *examples: PyTree, is_differentiated: bool = True
     def call(arrays: PyTree, examples: tuple) -> PyTree:
         return eqx.combine(arrays, static)(*examples)
 
-    def slope(given: tuple) -> PyTree:
-        varied, fixed = eqx.partition(given, eqx.is_inexact_array)
-        return jax.jvp(lambda varied: call(*eqx.combine(varied, fixed)), (varied,), (varied,))[1]
-
     traced, shapes = jax.make_jaxpr(call, return_shape=True)(arrays, examples)
     jaxpr = traced.jaxpr.replace(
         constvars=[],
@@ -199,9 +205,8 @@ def frozen(function: Callable, *examples: PyTree, is_differentiated: bool = True
         if _is_parameter(equation, name)
     }
     structure = _structure(jaxpr, places := tuple(written))
-    if is_differentiated and _has_own_rules(jaxpr):  # such a rule shows only in a derivative
-        with suppress(TypeError, ValueError, NotImplementedError):  # or there is none
-            structure = structure, _setting(jax.make_jaxpr(slope)((arrays, examples)))
+    if is_differentiated:
+        structure = structure, *(_rule(jaxpr, e) for e in jaxpr.eqns if _has_own_rule(e))
     formula = _Formula(structure, jax.tree.structure(shapes), places, jaxpr, hash(structure))
     # Copies, since a NumPy array can be changed in place.
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]

@@ -77,7 +77,9 @@ def _error(position: np.ndarray, truth: np.ndarray, distance: np.ndarray) -> flo
 class _Pilot:
     """Runs of a sample, with some of the user's saves."""
 
-    def __init__(self, inputs: tuple[Flow, Fluid, Particles], times: np.ndarray, options: Options) -> None:
+    def __init__(
+        self, inputs: tuple[Flow, Fluid, Particles], times: np.ndarray, options: Options
+    ) -> None:
         assert options.accuracy is not None
         self._inputs, self._duration, self.goal = inputs, times[-1] - times[0], options.accuracy
         self._given = options = replace(options, accuracy=None, record=None)

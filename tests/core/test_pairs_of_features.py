@@ -127,14 +127,14 @@ def test_a_plain_call_jit_grad_and_a_resume_agree(features, tmp_path):
 
     if "bouncing" in features:
         with pytest.raises(jp.InputError, match="cannot be differentiated"):
-            jax.grad(loss, has_aux=True)(zero)
+            jax.eval_shape(jax.grad(loss, has_aux=True), zero)
         assert_same(jax.jit(loss)(zero)[1][0], 1e-9)
     else:
         slopes, (traced, _) = jax.jit(jax.grad(loss, has_aux=True))(zero)
         assert_same(traced, 1e-9)
         up, down = (loss(jax.tree.map(lambda x, h=h: x + h, zero))[0] for h in (1e-6, -1e-6))
-        slope = sum(values.sum() for values in slopes.values())
-        assert slope == pytest.approx((up - down) / 2e-6, rel=1e-4) and abs(slope) > 1e-3
+        slope = float(sum(values.sum() for values in slopes.values()))
+        assert slope == pytest.approx(float(up - down) / 2e-6, rel=1e-4) and abs(slope) > 1e-3
 
     path, given = tmp_path / "run.nc", arguments(features, {})
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Stop):

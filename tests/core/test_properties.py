@@ -75,7 +75,7 @@ def test_the_rate_says_whether_a_start_is_by_particle_and_tracers_carry_a_tensor
         "age": jp.Evolving(lambda p: 1.0, [1.0, 2, 3]),
     }
     tracers = jp.Tracers(SPHERES.position)
-    result = run(properties, jp.LinearFlow(gradient), tracers, model="second-order")
+    result = run(properties, jp.LinearFlow(gradient), tracers, model="second-order", dt=0.004)
     exact = np.array([expm(gradient * t) for t in TIMES])
     assert_allclose(result.recorded["deformation"], [exact] * 3, atol=1e-8)
     assert_allclose(result.position, np.einsum("tij,pj->pti", exact, tracers.position), atol=1e-8)

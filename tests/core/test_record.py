@@ -62,7 +62,7 @@ def test_the_forces_add_up_to_the_mass_times_the_true_acceleration(flow, model, 
     assert_allclose(result.recorded["flow_acceleration"], sample.acceleration, atol=1e-8)
 
 
-def test_each_force_of_a_settling_sphere_has_its_closed_form():
+def test_each_force_of_a_settling_sphere_has_its_closed_form(optimised):
     """From rest, with history: the velocity and its slope follow from two roots."""
     from scipy.special import erfcx
 

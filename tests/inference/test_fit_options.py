@@ -22,12 +22,6 @@ FLOOR = jp.Wall((0, 0, 0), (0, 0, 1))
 STARTS = np.array([[0, 0, 4e-4], [1e-3, 0, 6e-4], [2e-3, 0, 2e-3]])
 
 
-@pytest.fixture(autouse=True, scope="module")
-def unoptimised(compilation):
-    """These compile many programs for three particles each."""
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 def noisy(position, seed=0, noise=NOISE, time=TIME):
     errors = noise * np.random.default_rng(seed).normal(size=position.shape)
     return jp.Tracks(time=time, position=position + errors)

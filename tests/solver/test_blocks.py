@@ -93,7 +93,9 @@ def test_blocks_carry_properties_and_record_forces(taken):
         heat = jp.Evolving(lambda p: 50 * (p.velocity[0] - p.properties["heat"]), 1.0)
         options = {"record": ["forces", "acceleration"], "properties": {"heat": heat}, "dt": 0.02}
         moved = spheres(position=position)
-        return jp.simulate(jp.flows.shear(1.0), FLUID, moved, TIMES, model="maxey-riley", **options).recorded
+        return jp.simulate(
+            jp.flows.shear(1.0), FLUID, moved, TIMES, model="maxey-riley", **options
+        ).recorded
 
     found, expected = as_on_a_gpu(run, POSITION)(POSITION), jax.jit(run)(POSITION)
     assert taken

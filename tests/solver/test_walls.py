@@ -128,7 +128,7 @@ def test_bounces_with_history_converge_to_a_direct_sum():
     assert fine < 2e-3 and fine < coarse / 5
 
 
-def test_a_fibre_thinner_than_a_step_is_hit_and_the_hit_has_a_derivative():
+def test_a_fibre_thinner_than_a_step_is_hit_and_the_hit_has_a_derivative(optimised):
     """The paths are straight: x = v (1 − exp(−t)) − 1/2, and a step covers many diameters."""
     offset, fluid = RADIUS * np.array([0, 1.0, 1.9, 2.1]), jp.Fluid(1.0, FLUID.viscosity)
 
@@ -219,7 +219,7 @@ def test_refusals(call, message):
         call()
 
 
-def test_saves_between_two_bounces_in_one_step():
+def test_saves_between_two_bounces_in_one_step(optimised):
     walls = [jp.Wall((0, 0, 0), normal, restitution=1.0) for normal in np.eye(3)]
     start, times = np.array([5.705, 5.72, 5.745]), np.linspace(0, 10, 2001)
     ball = jp.Spheres(RADIUS, DENSITY, start + RADIUS, velocity=-np.ones(3))

@@ -167,7 +167,7 @@ def test_what_a_solved_flow_cannot_do_is_refused(call, message):
 
 
 @pytest.mark.filterwarnings("ignore::jaxparticles.StoppedWarning")
-def test_a_particle_that_has_stopped_pushes_no_more():
+def test_a_particle_that_has_stopped_pushes_no_more(optimised):
     model = jp.models.Stokes(forces=lambda p: jnp.where(p.time > 0.3, jnp.nan, jnp.zeros(3)))
     result = jp.simulate(LADEN, FLUID, grains(), 2 * TIMES, model=model, dt=1 / 64)
     mean = result.carrier.mean_velocity
