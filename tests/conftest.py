@@ -56,7 +56,9 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True, scope="module")
 def compilation(request):
-    jax.config.update("jax_disable_most_optimizations", request.node.nodeid.startswith(UNOPTIMISED))
+    # Only on a CPU: without optimisation, jax 0.11.2 makes a GPU kernel with a bad address.
+    is_quick = request.node.nodeid.startswith(UNOPTIMISED) and jax.default_backend() == "cpu"
+    jax.config.update("jax_disable_most_optimizations", is_quick)
     yield
     # JAX's caches hold millions of objects, which every later collection would go through.
     gc.collect()

@@ -209,8 +209,9 @@ def frozen(function: Callable, *examples: PyTree, is_differentiated: bool = True
         structure = structure, *(_rule(jaxpr, e) for e in jaxpr.eqns if _has_own_rule(e))
     formula = _Formula(structure, jax.tree.structure(shapes), places, jaxpr, hash(structure))
     # Copies, since a NumPy array can be changed in place.
-    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
-    return Frozen(list(written.values()), constants + jax.tree.leaves(arrays), formula)
+    held = [*traced.consts, *jax.tree.leaves(arrays)]
+    held = [c if isinstance(c, jax.Array) else np.array(c) for c in held]
+    return Frozen(list(written.values()), held, formula)
 
 
 @jax.tree_util.register_static

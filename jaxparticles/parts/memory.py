@@ -55,7 +55,7 @@ class ModelMemory(Part):
     def slip(self, state: ModelState, stepped: Vector) -> Vector:
         return state.slip(stepped)
 
-    def monitored(self, state: ModelState) -> dict[str, Array]:
+    def monitored(self, state: ModelState, elapsed: Array | float) -> dict[str, Array]:
         return state.monitored()
 
     def error(self, state: ModelState, peaks: dict[str, Array], distance: Array) -> Array | float:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxparticles.errors import InputError
 from jaxparticles.forces.custom import Shapes, example_particle, for_each, frozen_on
+from jaxparticles.history.coefficients import Coefficients
 from jaxparticles.history.stepped import SteppedVector
 from jaxparticles.matter import Fluid
 from jaxparticles.numerics.arrays import Numbers, as_numbers
@@ -27,7 +28,8 @@ from jaxparticles.scheme.part import Now, Part
 from jaxparticles.scheme.state import Stored
 
 _NEWTON_STEPS = 2
-_ERROR_SHARE = 0.02
+_ERROR_CONSTANT = 12 / 125  # of BDF4
+_STEPS_AHEAD = 16  # a property is at least as large as its change in these
 _FIXED = ("radius", "density")
 _MOST_READINGS = 256  # of the starts' shapes that are tried
 
@@ -37,18 +39,47 @@ class Carried(NamedTuple):
 
     values: SteppedVector
     error: Float[Array, "row n"]  # estimated; it fades as the property forgets its past
-    size: Float[Array, "row n"]  # the largest magnitude so far
+    size: Float[Array, "row n"]  # what that error is measured against
 
 
-def _solved(matrix: Float[Array, "k k n"], *rights: Float[Array, "k n"]) -> list[Array]:
+def _identity(rows: Float[Array, "k n"]) -> Float[Array, "k k n"]:
+    return jnp.eye(len(rows), dtype=rows.dtype)[..., None] + jnp.zeros_like(rows)
+
+
+def _diagonal(matrix: Float[Array, "k k n"]) -> Float[Array, "k n"]:
+    return jnp.stack([matrix[i, i] for i in range(len(matrix))])
+
+
+def _solved(matrix: Float[Array, "k k n"], right: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """Gauss-Jordan elimination. A library's routine would take the particles one by one."""
-    size = len(matrix)
-    rows = jnp.concatenate([matrix, jnp.stack(rights, axis=1)], axis=1)
+    size, rows = len(matrix), jnp.concatenate([matrix, right[:, None]], axis=1)
     for i in range(size):
         pivot = rows[i] / rows[i, i]
         is_pivot = (np.arange(size) == i)[:, None, None]
         rows = materialised(jnp.where(is_pivot, pivot, rows - rows[:, i, None] * pivot))
-    return [rows[:, size + j] for j in range(len(rights))]
+    return rows[:, size]
+
+
+def _watched(
+    old: Carried,
+    values: SteppedVector,
+    increment: Array,
+    guess: Array,
+    correction: Array,
+    slope: Array,
+    start: Array,
+    coeffs: Coefficients,
+) -> tuple[Array, Array]:
+    """The error and the size after a step, whose last `correction` was Newton's."""
+    # A property that starts from zero is judged by its largest size. Any other is judged as it
+    # goes, so that a runaway cannot dwarf the error that caused it.
+    reach = jnp.maximum(abs(values.value), _STEPS_AHEAD * abs(increment))
+    weight = jnp.where(abs(start) < reach * (start != 0), abs(start) / reach, 1)
+    made = _ERROR_CONSTANT * (increment - guess)  # a bound, since this miss is of one order less
+    # Only a relaxation forgets an error. The formula would damp a fast oscillation too.
+    kept = coeffs.newest / (coeffs.newest - jnp.minimum(slope, 0))
+    error = kept * (old.error + weight * made) + weight * correction
+    return error, jnp.where(start == 0, jnp.maximum(old.size, abs(values.value)), old.size)
 
 
 class Properties(Part):
@@ -76,8 +107,7 @@ class Properties(Part):
     def released(self, now: Now) -> None:
         self._show(now, None)
         if self.rates:
-            starts = {name: now.at.properties[name] for name in self.layout.rows}
-            rows = jnp.concatenate(as_rows(starts, now.position.shape[-1]))
+            rows = self._start(now)
             now.parts[self.name] = Carried(SteppedVector.start(rows), 0 * rows, abs(rows))
 
     def sampled(self, now: Now) -> None:
@@ -88,45 +118,54 @@ class Properties(Part):
         now.notes[self.name] = guess = now.masked(guess)
         self._show(now, values.value + guess)
 
+    def _change(self, now: Now, rows: Array, slip: Array) -> Array:
+        """Over one dt, at these values of the properties."""
+        self._show(now, rows)
+        at, count = now.at._replace(slip=slip), rows.shape[-1]
+        rates = for_each(lambda particle: [rate(particle) for rate in self.rates], at)
+        return now.tile.problem.dt * jnp.concatenate([rate.reshape(-1, count) for rate in rates])
+
+    def _linearised(self, now: Now, rows: Array) -> tuple[Array, Float[Array, "k k n"]]:
+        change, derivative = jax.linearize(lambda rows: self._change(now, rows, now.at.slip), rows)
+        slopes = now.masked(jax.vmap(derivative, 0, 1)(_identity(rows)))
+        # A rate such as a square root has no slope at zero, where the step is then explicit.
+        return change, jnp.where(jnp.isfinite(slopes), slopes, 0)
+
     def finished(self, now: Now) -> None:
         if not self.rates:
             return
-        (values, error, size), guess = now.parts[self.name], now.notes[self.name]
-        coeffs, dt, count = now.coeffs, now.tile.problem.dt, now.position.shape[-1]
-
-        def change(increment: Array) -> Array:
-            self._show(now, values.value + increment)
-            rates = for_each(lambda particle: [rate(particle) for rate in self.rates], now.at)
-            return dt * jnp.concatenate([rate.reshape(-1, count) for rate in rates])
-
-        past, increment = combine(coeffs.derivative, values.store), guess
-        identity = jnp.broadcast_to(
-            jnp.eye(len(guess), dtype=dt.dtype)[..., None], (len(guess), *guess.shape)
-        )
+        carried, increment, coeffs = now.parts[self.name], now.notes[self.name], now.coeffs
+        values = carried.values
+        if now.kick is not None and now.past is not None:  # The rates have jumped with the slip.
+            change, slopes = self._linearised(now, rows := values.value + increment)
+            bend = change - self._change(now, rows, now.at.slip - now.kick.velocity)
+            bend = jnp.where(now.kick.velocity.any(axis=0) & (abs(_diagonal(slopes)) < 1), bend, 0)
+            values = now.past.bent(values, now.kick, bend, coeffs)
+            increment += coeffs.length * bend
+        past, guess = combine(coeffs.derivative, values.store), increment
         for _ in range(_NEWTON_STEPS):
-            rate, derivative = jax.linearize(change, increment)
-            slopes = now.masked(jax.vmap(derivative, 0, 1)(identity))
-            # A rate such as a square root has no slope at zero, where the step is then explicit.
-            matrix = coeffs.newest * identity - jnp.where(jnp.isfinite(slopes), slopes, 0)
-            residual = now.masked(rate - past - coeffs.newest * increment)
-            # A step errs by about the change in what extrapolation misses, here bounded by a part
-            # of that miss. The same matrix damps it where a property relaxes.
-            made = coeffs.newest * (error + _ERROR_SHARE * (increment - guess))
-            correction, new_error = _solved(matrix, residual, made)
+            change, slopes = self._linearised(now, values.value + increment)
+            residual = now.masked(change - past - coeffs.newest * increment)
+            correction = _solved(coeffs.newest * _identity(increment) - slopes, residual)
             increment = increment + correction
         values = values.advanced(increment, coeffs)
         self._show(now, values.value)
-        # The error of a fast relaxation after the release is gone within one dt.
-        new_error = jnp.where(coeffs.time < 1, 0, new_error)
-        watched = jax.lax.stop_gradient((new_error, jnp.maximum(size, abs(values.value))))
+        seen = values, increment, guess, correction, _diagonal(slopes), self._start(now)
+        watched = _watched(*jax.lax.stop_gradient((carried, *seen)), coeffs)
         now.parts[self.name] = Carried(values, *watched)
 
-    def monitored(self, state: Carried | None) -> dict[str, Array]:
+    def _start(self, now: Now) -> Array:
+        starts = {name: now.tile.initial.properties[name] for name in self.layout.rows}
+        return jnp.concatenate(as_rows(starts, now.position.shape[-1]))
+
+    def monitored(self, state: Carried | None, elapsed: Array | float) -> dict[str, Array]:
         if state is None:
             return {}
         found = {}
         for number, rows in enumerate(self.layout.rows.values()):
-            found[f"property_{number}_error"] = abs(state.error[rows]).max(axis=0)
+            # The error of a fast relaxation after the release is gone within one dt.
+            error = jnp.where(elapsed < 1, 0, abs(state.error[rows]).max(axis=0))
+            found[f"property_{number}_error"] = error
             found[f"property_{number}_size"] = state.size[rows].max(axis=0)
         return found
 

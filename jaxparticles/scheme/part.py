@@ -170,8 +170,11 @@ class Part(eqx.Module):
         """The true slip, from the variable that the scheme steps."""
         return stepped
 
-    def monitored(self, state: PyTree) -> dict[str, Array]:
-        """Numbers, one for each particle, whose largest values the run keeps."""
+    def monitored(self, state: PyTree, elapsed: Array | float) -> dict[str, Array]:
+        """Numbers, one for each particle, whose largest values the run keeps.
+
+        `elapsed` is the time since the release, in steps of dt.
+        """
         return {}
 
     def error(self, state: PyTree, peaks: dict[str, Array], distance: Array) -> Array | float:

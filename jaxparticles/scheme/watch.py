@@ -15,10 +15,12 @@ from jaxparticles.scheme.state import Problem, State
 ERROR_CONSTANT = 251 / 720
 
 
-def _monitored(problem: Problem, state: State, node: Node) -> dict[str, Array]:
+def _monitored(
+    problem: Problem, state: State, node: Node, elapsed: Array | float
+) -> dict[str, Array]:
     monitored = state.gradient.monitored() | {"slip_squared": square(node.outputs["slip"])}
     for part in problem.parts:
-        monitored |= part.monitored(state.parts.get(part.name))
+        monitored |= part.monitored(state.parts.get(part.name), elapsed)
     return monitored
 
 
@@ -31,7 +33,7 @@ class Diagnostics(NamedTuple):
 
     @classmethod
     def at_release(cls, problem: Problem, state: State, node: Node) -> Self:
-        zero, monitored = jnp.zeros_like(state.position[0]), _monitored(problem, state, node)
+        zero, monitored = jnp.zeros_like(state.position[0]), _monitored(problem, state, node, 0.0)
         return cls({k: jnp.where(node.is_healthy, v, 0) for k, v in monitored.items()}, zero, zero)
 
     def errors(self, problem: Problem, state: State) -> tuple[Array, Array]:
@@ -64,7 +66,7 @@ class Watch(NamedTuple):
         counts = coeffs.place < steps
         peaks = {
             name: jnp.where(counts & (value > peaks[name]), value, peaks[name])
-            for name, value in _monitored(problem, state, node).items()
+            for name, value in _monitored(problem, state, node, coeffs.time).items()
         }
         missed = coeffs.length * length(combine(coeffs.extrapolation_error, state.velocities))
         missed = sum((more / ERROR_CONSTANT for more in node.errors), missed)

@@ -40,6 +40,9 @@ class _Tracks(NamedTuple):
 
     position: np.ndarray  # (particle, save, 3); NaN before the release
     start: np.ndarray
+    # Where a particle is lost, as at the edge of a grid, its stop is known only to a step.
+    is_lost: np.ndarray  # (particle, save)
+    stop: np.ndarray  # in the run's length; one if there is none
     steps: int  # of dt, in the whole run
 
     @property
@@ -51,13 +54,15 @@ class _Tracks(NamedTuple):
 def _tracks(plan: Plan, members: np.ndarray) -> _Tracks:
     with closing(BatchedRun(plan, members=members).sweep()) as sweep:
         outcome = jax.tree.map(lambda *x: np.concatenate(x), *(outcome for _, outcome in sweep))
-    position = np.asarray(outcome.frames[..., :3], float)
-    has_stopped = plan.timing.start + outcome.stop_time[:, None] <= plan.saves.T
-    position = np.where(
-        np.isnan(position) & has_stopped[..., None], outcome.stop_position[:, None], position
-    )
+    position, timing = np.asarray(outcome.frames[..., :3], float), plan.timing
+    has_stopped = np.isnan(position[..., 0]) & np.isfinite(outcome.stop_time)[:, None]
+    release = np.broadcast_to(plan.clocks.release, plan.particles.count)[members]
+    has_stopped &= release[:, None] <= plan.saves.T
+    position = np.where(has_stopped[..., None], outcome.stop_position[:, None], position)
+    has_halted = np.isin(outcome.status, [part.halts_as or -1 for part in plan.problem.parts])
     start = np.broadcast_to(plan.initial(members).position.T, (len(members), 3))
-    return _Tracks(position, start, _steps(plan))
+    stop = np.nan_to_num(outcome.stop_time / (timing.end - timing.start), nan=1)
+    return _Tracks(position, start, has_stopped & ~has_halted[:, None], stop, _steps(plan))
 
 
 def _steps(plan: Plan) -> int:
@@ -65,12 +70,14 @@ def _steps(plan: Plan) -> int:
 
 
 @np.errstate(all="ignore")  # a step that is too long is unstable
-def _error(position: np.ndarray, truth: np.ndarray, distance: np.ndarray) -> float:
-    """The one that nine particles in ten stay within."""
-    gap = np.linalg.norm(position - truth, axis=-1)
-    is_absent = np.isnan(position).any(axis=-1) & np.isnan(truth).any(axis=-1)
+def _error(found: _Tracks, truth: _Tracks, saves: np.ndarray | slice = slice(None)) -> float:
+    """The one that nine particles in ten stay within, at these `saves` of the truth."""
+    position, is_lost = truth.position[:, saves], truth.is_lost[:, saves] | found.is_lost
+    gap = np.linalg.norm(found.position - position, axis=-1)
+    is_absent = np.isnan(found.position).any(axis=-1) & np.isnan(position).any(axis=-1)
+    is_absent |= is_lost & (abs(found.stop - truth.stop) * found.steps < 2)[:, None]
     worst = np.where(is_absent, 0, np.nan_to_num(gap, nan=np.inf)).max(axis=1)
-    error = np.nan_to_num(np.where(worst > 0, worst / distance, 0), nan=np.inf)
+    error = np.nan_to_num(np.where(worst > 0, worst / truth.distance, 0), nan=np.inf)
     return float(np.quantile(error, 0.9, method="higher"))
 
 
@@ -89,7 +96,10 @@ class _Pilot:
         self._dense = np.union1d(self._times, np.linspace(times[0], times[-1], _SAVES_FOR_DISTANCE))
         plan = make_plan(*inputs, self._times, options)
         self._default_steps, self._tightest = _steps(plan), TIGHTEST_TOLERANCE[plan.dtype.name]
-        self.dtype, count = plan.dtype, plan.particles.count
+        # The pilots judge only positions, so properties that evolve keep at least the default step.
+        is_bound = options.dt or any(part.functions for part in plan.problem.parts)
+        self._fewest_steps = self._default_steps / (1 if is_bound else _COARSEST)
+        count = plan.particles.count
         self._members = np.arange(count)
         if count > _SAMPLE and not plan.problem.is_coupled:
             self._members = np.sort(np.random.default_rng(0).choice(count, _SAMPLE, replace=False))
@@ -108,14 +118,11 @@ class _Pilot:
 
     def _truth(self) -> tuple[_Tracks, list[tuple[int, float]]]:
         """The finest run; and the steps and the error of each run before it."""
-        first = self._default_steps if self._given.dt else self._default_steps / _COARSEST
         tolerance, found = min(self.goal / 100, 1e-5), list[tuple[int, float]]()
-        fine = self._run(self._options(first, tolerance), self._dense)
+        fine = self._run(self._options(self._fewest_steps, tolerance), self._dense)
         while True:
             coarse, fine = fine, self._run(self._options(2 * fine.steps, tolerance), self._dense)
-            found.append(
-                (coarse.steps, error := _error(coarse.position, fine.position, fine.distance))
-            )
+            found.append((coarse.steps, error := _error(coarse, fine)))
             # In chaos, and at the limit of rounding, a shorter step hardly helps.
             resolved = [e for steps, e in found if steps >= self._default_steps]
             has_stalled = len(resolved) > 2 and not error < resolved[-3] / 3
@@ -129,7 +136,7 @@ class _Pilot:
     def choose(self) -> tuple[Options, float]:
         """The cheapest settings that reach the goal, or else the best; and their error."""
         (truth, ladder), given, aim = self._truth(), self._given, _AIM * self.goal
-        wanted = truth.position[:, np.isin(self._dense, self._times)]
+        saves = np.isin(self._dense, self._times)
         steps, doubt = ladder[-1]
         tolerance = given.tolerance or min(3 * self.goal, 1e-2)
         if doubt > aim:  # Take the fewest steps that do about as well as any.
@@ -148,7 +155,7 @@ class _Pilot:
             options = replace(
                 options, dt=given.dt or options.dt, tolerance=given.tolerance or options.tolerance
             )
-            error = _error(self._run(options, self._times).position, wanted, truth.distance)
+            error = _error(self._run(options, self._times), truth, saves)
             can_tighten = not given.tolerance and tolerance > self.goal / 100
             can_shorten = not given.dt and steps < truth.steps
             if error <= 0.8 * self.goal or not (can_tighten or can_shorten):

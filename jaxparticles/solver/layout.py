@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
 from types import ModuleType
 
@@ -20,6 +21,7 @@ from jaxparticles.scheme.state import Problem, is_shared
 CPU_TILE = 256
 _COSTLY_TILE = 32  # the work of more particles would not fit the cache
 _SMALL = 2**10
+_BLOCK_BYTES = 2**21
 AnyMesh = Mesh | AbstractMesh
 
 
@@ -28,6 +30,18 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def on_each_core(function: Callable[..., object], *arrays: np.ndarray) -> None:
+    """Call a function that works in place, on blocks of the arrays' first axis.
+
+    After a run on an accelerator, one core would take longer over the result than the run did.
+    """
+    if (count := max(array.nbytes for array in arrays) // _BLOCK_BYTES) < 2:
+        function(*arrays)
+        return
+    with ThreadPoolExecutor(cores()) as pool:
+        list(pool.map(function, *(np.array_split(array, count) for array in arrays)))
 
 
 def mesh_of(devices: Sequence[jax.Device] | None) -> Mesh | None:

@@ -25,7 +25,8 @@ from jaxparticles.solver.options import Record
 def _entries(record: Record | None) -> list[tuple[str, object]]:
     """Each name with its function, or with None if it is built in."""
     listed = [record] if isinstance(record, str | Mapping) else () if record is None else record
-    if not isinstance(listed, Iterable) or not all(isinstance(e, str | Mapping) for e in listed):
+    listed = list(listed) if isinstance(listed, Iterable) else [listed]
+    if not all(isinstance(e, str | Mapping) for e in listed):
         raise InputError(
             'record must be a list such as ["acceleration"], or a dict from names to functions, '
             f"not {record!r:.60}."

@@ -232,11 +232,12 @@ class Tally:
         accepted = max(rounding.DOUBTFUL_ERROR, 10 * (plan.accuracy or 0))
         if self.step_error > max(accepted, self.rounding_error):
             is_rough = any(part.kicks or part.couples for part in plan.problem.parts)
+            measure = "the distance travelled" + ", or of a property's size" * bool(plan.properties)
             gain = "about a third" if is_rough else "a sixteenth"
             concerns.append(
                 AccuracyWarning(
                     f"The step dt = {plan.timing.dt:.3g} is too long for this motion: its "
-                    f"estimated error reaches {self.step_error:.1e} of the distance travelled. "
+                    f"estimated error reaches {self.step_error:.1e} of {measure}. "
                     f"Set a smaller dt; half the step gives {gain} of the error."
                 )
             )

@@ -20,6 +20,7 @@ from jaxparticles.numerics.arrays import Numbers, known_value
 from jaxparticles.numerics.functions import frozen, has_users_code, jit_afresh
 from jaxparticles.numerics.products import apply
 from jaxparticles.scheme.state import Tile
+from jaxparticles.solver.layout import on_each_core
 from jaxparticles.solver.plan import Plan
 from jaxparticles.solver.result import Result
 
@@ -122,9 +123,13 @@ def rounding_error(plan: Plan, result: Result) -> float:
         return float(_largest(step_error))
     # By particle and axis: the gap between positions, and the speed.
     gap, speed = np.zeros((2, len(position), 3), plan.dtype)
-    for save in saves:
-        np.fmax(gap, abs(position[:, save]), out=gap)
-        np.fmax(speed, abs(velocity[:, save]), out=speed)
+
+    def raise_to(largest: np.ndarray, tracks: np.ndarray) -> None:
+        for save in saves:
+            np.fmax(largest, abs(tracks[:, save]), out=largest)
+
+    on_each_core(raise_to, gap, position)
+    on_each_core(raise_to, speed, velocity)
     gap *= np.finfo(plan.dtype).eps
     fastest, duration = _largest(speed), plan.timing.end - plan.timing.start
     if not 0 < fastest < np.inf:

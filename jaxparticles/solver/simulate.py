@@ -1,7 +1,6 @@
 """The one call that runs an ensemble."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 
@@ -28,7 +27,6 @@ from jaxparticles.solver.windows import in_one_window
 from jaxparticles.walls import Wall
 
 _SHARED = ("time", "history_error", "dt", "order", "tolerance", "_carrier")
-_BLOCK_BYTES = 2**22
 
 
 def simulate(
@@ -132,15 +130,6 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[first : first + size].view(dtype).reshape(shape)
 
 
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    """An accelerator's batch is so large that one core would take longer than the run did."""
-    if source.nbytes < _BLOCK_BYTES:
-        return np.copyto(target, source)
-    blocks = source.nbytes // _BLOCK_BYTES
-    with ThreadPoolExecutor(layout.cores()) as pool:
-        list(pool.map(np.copyto, np.array_split(target, blocks), np.array_split(source, blocks)))
-
-
 def _collect(run: BatchedRun, progress: bool) -> Result:
     plan, count, arrays = run.plan, run.plan.particles.count, dict[str, PyTree]()
     with (
@@ -153,7 +142,7 @@ def _collect(run: BatchedRun, progress: bool) -> Result:
             if not arrays:
                 arrays = jax.tree.map(lambda x: _aligned_empty((count, *x.shape[1:]), x.dtype), own)
             for whole, values in zip(*map(jax.tree.leaves, (arrays, own)), strict=True):
-                _copy(values, whole[batch.start : batch.stop])
+                layout.on_each_core(np.copyto, whole[batch.start : batch.stop], values)
     # Results stay on the host, since they may be larger than an accelerator's memory.
     host = None if jax.default_backend() == "cpu" else host_device()
     widest = jax.dtypes.canonicalize_dtype(float).itemsize

@@ -28,6 +28,10 @@ from jaxparticles.solver.windows import in_one_window
 from jaxparticles.walls import Wall
 
 
+def _copied(leaf: Numbers) -> Numbers:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
 class StepperState(eqx.Module):
     """The ensemble after some steps of a `Stepper`. Its size does not grow with them.
 
@@ -138,6 +142,8 @@ class Stepper(eqx.Module):
         if plan.problem.fingerprint is not None:
             # Users' classes are traced only at the first step, and may have changed by then.
             self._problem = plan.problem._replace(fingerprint=Fingerprint(object()))
+        # Copies, since NumPy's arrays can be changed in place.
+        self._problem = jax.tree.map(_copied, self._problem)
         self._start = np.asarray(plan.clocks.start, plan.dtype)
         self._initial = jax.tree.map(
             lambda values: jnp.broadcast_to(values, (*values.shape[:-1], particles.count)), initial

@@ -51,6 +51,14 @@ def test_chaos_is_reported():
         jp.simulate(flow, FLUID, tracers, [0, 600], model="stokes", accuracy=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::jaxparticles.StoppedWarning")
+def test_particles_that_leave_the_flow_are_no_error():
+    flow = jp.AnalyticFlow(lambda x, t: jax.numpy.where(x[0] < 7, np.ones(3), np.nan))
+    tracers = jp.Tracers(ensemble("heavy", 32).position)
+    result = jp.simulate(flow, FLUID, tracers, [0, 2, 4], model="stokes", accuracy=1e-5)
+    assert 8 < np.count_nonzero(result.status) < 32 and result.dt > 4 / 256
+
+
 def test_pilots_read_the_values_of_a_derivative_but_not_of_jit():
     def height(rate):
         flow, tracer = jp.AnalyticFlow(lambda x, t: rate * x[::-1]), jp.Tracers((1.0, 0, 0))

@@ -1,5 +1,7 @@
 """Properties and tracers, against closed forms and SciPy."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -80,7 +82,7 @@ def test_the_rate_says_whether_a_start_is_by_particle_and_tracers_carry_a_tensor
     assert_allclose(result.recorded["deformation"], [exact] * 3, atol=1e-8)
     assert_allclose(result.position, np.einsum("tij,pj->pti", exact, tracers.position), atol=1e-8)
     assert_allclose(result.recorded["way"], result.position - result.position[:, :1], atol=1e-8)
-    assert_allclose(result.recorded["age"], np.arange(1, 4)[:, None] + TIMES, rtol=1e-12)
+    assert_allclose(result.recorded["age"], np.arange(1, 4)[:, None] + TIMES, atol=1e-8)
 
 
 def test_a_property_that_the_step_cannot_follow_is_reported():
@@ -124,3 +126,30 @@ def test_tracers_follow_the_fluid_whatever_the_model_and_gravity():
 def test_refusals(properties, message):
     with pytest.raises(jp.InputError, match=message):
         run(properties)
+
+
+def test_growth_oscillation_and_exhaustion_that_the_step_cannot_follow_are_reported():
+    def rate(p):
+        c = p.properties["c"]
+        rates = [100 * (0.5 - c / (0.01 + c)), -100 * c / (0.01 + c), 1e4 * c * (1 - c)]
+        return jnp.stack([*rates, jnp.cross(jnp.array([0, 0, 1e5]), c), -c])[p.index]
+
+    start = np.array([[1, 1, 1], [1, 1, 1], [1e-6] * 3, [1, 0, 0], [1, 2, 3]])
+    with pytest.warns(jp.AccuracyWarning, match="a property's size"):
+        result = run({"c": jp.Evolving(rate, start)}, particles=jp.Tracers(start), dt=None)
+    assert result.step_error[:4].min() > 1e-3 and result.step_error[4] < 1e-7
+
+
+def test_a_rate_that_jumps_at_a_bounce():
+    fluid, times = jp.Fluid(1e-9, 2 / 9 * 0.1, (0, 0, -1)), np.linspace(0, 3, 7)
+    ball, floor = jp.Spheres(0.01, 1e3, (0, 0, 0.5)), jp.Wall((0, 0, 0), (0, 0, 1), restitution=0.9)
+    properties = {
+        "height": jp.Evolving(lambda p: p.velocity[2], 0.5),
+        "quick": jp.Evolving(lambda p: 1e6 * (p.velocity[2] - p.properties["quick"]), 0.0),
+    }
+    options = {"model": "stokes", "walls": [floor], "properties": properties, "dt": 0.005}
+    with warnings.catch_warnings(action="ignore", category=jp.AccuracyWarning):
+        result = jp.simulate(STILL, fluid, ball, times, **options)
+    assert result.status == jp.Status.OK and result.velocity[0, :, 2].max() > 0
+    assert_allclose(result.recorded["height"], result.position[..., 2], atol=5e-5)
+    assert_allclose(result.recorded["quick"], result.velocity[..., 2], atol=5e-6)

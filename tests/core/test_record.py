@@ -68,7 +68,7 @@ def test_each_force_of_a_settling_sphere_has_its_closed_form(optimised):
 
     times, (radius, density) = np.array([0, 0.01, 0.2, 1.0]), (0.5, 0.5)
     fluid, sphere = jp.Fluid(1.0, 1.0, (0, 0, -1.0)), jp.Spheres(radius, density, np.zeros(3))
-    options = {"model": "maxey-riley", "record": ["forces", "acceleration"], "tolerance": 1e-8}
+    options = {"model": "maxey-riley", "record": iter(["forces"]), "tolerance": 1e-8}
     result = jp.simulate(STILL, fluid, sphere, times, dt=0.001, **options)
     volume, drag = 4 / 3 * np.pi * radius**3, 6 * np.pi * radius
     inertia, weight = volume * (density + 0.5), volume * (1 - density)

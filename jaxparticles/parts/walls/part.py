@@ -152,7 +152,7 @@ class Boundary(Part):
         now.parts[self.name] = bounces._replace(past=past)
         now.velocities = tangential(now.velocities, rebound.normals, landed)
 
-    def monitored(self, state: Bounces | None) -> dict[str, Array]:
+    def monitored(self, state: Bounces | None, elapsed: Array | float) -> dict[str, Array]:
         return {} if state is None else {"missed_bounce": state.missed}
 
     def brief_error(self, state: Bounces | None, peaks: dict[str, Array]) -> Array | float:
