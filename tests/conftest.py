@@ -75,7 +75,7 @@ def on_cpu():
 @pytest.fixture
 def optimised():
     """For one test of each feature, so that it is also tested as users compile it."""
-    before = jax.config.jax_disable_most_optimizations
+    before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", before)

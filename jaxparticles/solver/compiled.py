@@ -120,6 +120,6 @@ def run_compiled(
     # `lower` and `jax.export` name their platform only later, so a CPU's trace serves the others
     # too. A value that can be read shows that the run is for here and now.
     given = jax.tree.leaves(eqx.filter((problem, initial), is_traced))
-    if mesh is not None or (given and known_values(given) is not None):
+    if given and known_values(given) is not None:
         elsewhere = on_cpu
     return _run(problem, initial, schedule, chunks, (on_cpu, elsewhere), mesh)

@@ -84,7 +84,7 @@ class Plan:
         problem = self.problem._replace(
             flow=flow._frozen(self.dtype), model=model, fingerprint=None
         )
-        return problem._replace(fingerprint=fingerprint_of(problem, self.initial(np.arange(1))))
+        return problem._replace(fingerprint=fingerprint_of(problem, self.initial))
 
     @cached_property
     def shapes(self) -> Shapes:

@@ -1,5 +1,6 @@
 """What tracing shows about a run. Nothing is computed here, and no file is read."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -59,11 +60,14 @@ def _stepped(problem: Problem, initial: InitialConditions) -> PyTree:
     return node.rows, status, take_steps(tile, state, jax.numpy.ones(1, np.int32), watch)
 
 
-def fingerprint_of(problem: Problem, initial: InitialConditions) -> Fingerprint | None:
+def fingerprint_of(
+    problem: Problem, initial: Callable[[], InitialConditions]
+) -> Fingerprint | None:
     """Of what the methods of users' classes do now, since they may read anything."""
     problem, dtype = _without_files(problem), problem.dt.dtype
     if has_users_code(problem.model):
-        return fingerprint(_stepped, problem, initial)
+        one = jax.tree.map(lambda x: np.zeros((*x.shape[:-1], 1), x.dtype), initial())
+        return fingerprint(_stepped, problem, one)
     if has_users_code(problem.flow):
         return fingerprint(_sampled, problem.flow, np.zeros((3, 1), dtype), np.zeros(1, dtype))
     return None

@@ -5,14 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import xarray as xr
 from numpy.testing import assert_allclose
 
 from jaxparticles.jobs import recorder
 from jaxparticles.numerics.time_grid import CHUNK
-from jaxparticles.solver import batches, layout, tiling
+from jaxparticles.solver import batches, layout, sizing, tiling
 
 COUNT = 2 * layout.CPU_TILE + 45  # three batches on a CPU, of which the last is not full
 CASE = f"""
@@ -53,12 +52,16 @@ def edited(*pairs, text=CASE):
     return text
 
 
+def _small_on_accelerators(plan, mesh, device):
+    is_whole = device.platform == "cpu" or plan.problem.is_coupled
+    return sizing.largest_batch(plan, mesh, device) if is_whole else layout.CPU_TILE
+
+
 def pause_often(assign=setattr):
     """Make a small run stop, write and checkpoint as often as a large one."""
     assign(batches, "_CPU_STRETCH", 3 * CHUNK * layout.CPU_TILE)
     assign(batches, "_ACCELERATOR_STRETCH", 3 * CHUNK * layout.CPU_TILE)
-    if jax.default_backend() != "cpu":  # an accelerator would take all in one batch
-        assign(tiling, "largest_batch", lambda *_: layout.CPU_TILE)
+    assign(tiling, "largest_batch", _small_on_accelerators)
     assign(recorder, "BLOCK_BYTES", 0)
     assign(recorder, "_PATIENCE", 0)
 

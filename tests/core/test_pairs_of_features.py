@@ -23,11 +23,12 @@ pytestmark = pytest.mark.filterwarnings(
 
 # Each run, and whether its derivative is taken by enough inputs to be a reverse sweep.
 RUNS = {
-    "sum sticking faxen record properties": True,
+    "sum sticking faxen": False,
     "sum sticking wake": False,
-    "sum bouncing": False,
-    "solved sticking bouncing faxen record properties": False,
-    "solved feedback faxen": False,
+    "sum record properties": True,
+    "sum sticking bouncing faxen record properties": False,
+    "solved bouncing": False,
+    "solved feedback faxen record properties": False,
     "solved feedback wake record properties": False,
     "solved sticking tracers wake record properties": False,
     "solved feedback tracers faxen": False,
@@ -71,7 +72,7 @@ def arguments(features, change):
         flow = flow + jp.AnalyticFlow(lambda x, t: 0.2 * jnp.sin(x[::-1] + t))
     particles = jp.Tracers(position) if has("tracers") else jp.Spheres(0.05, 200.0, position)
     forces = [lambda p: 0.01 * p.properties["heat"] * p.slip] * has("properties")
-    model = jp.models.MaxeyRiley(faxen=has("faxen"), forces=forces)
+    model = jp.models.MaxeyRiley(faxen=has("faxen"), history=has("sticking"), forces=forces)
     model = jp.models.FiniteSlip(resolution=0.5, forces=forces) if has("wake") else model
     # The first particle soon reaches the sticky wall, and the second falls on the floor.
     walls = [jp.Wall((0, 0, 2.15), (0, 0, -1))] * has("sticking")
