@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -30,17 +31,17 @@ def _lines(path: Path) -> list[str]:
         return []
 
 
-def _groups() -> Iterator[tuple[Path, str]]:
+def _groups(root: Path) -> Iterator[tuple[Path, str]]:
     """The folder and the version of this process's control group, and of each one above it.
 
     Slurm nests a task in a step in a job, and any of these may hold the limit.
     """
     own = {}
-    for line in _lines(_ROOT / "proc/self/cgroup"):
+    for line in _lines(root / "proc/self/cgroup"):
         _, controllers, path = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    for line in _lines(_ROOT / "proc/self/mountinfo"):
+    for line in _lines(root / "proc/self/mountinfo"):
         mount, _, source = line.partition(" - ")
         if (version := source.partition(" ")[0]) in own:
             # A container may mount only a part of the tree, which begins at `top`.
@@ -48,7 +49,17 @@ def _groups() -> Iterator[tuple[Path, str]]:
             inside = own[version].is_relative_to(top) and ".." not in own[version].parts
             below = own[version].relative_to(top) if inside else PurePosixPath()
             for group in (below, *below.parents):
-                yield _ROOT / place.lstrip("/") / group, version
+                yield root / place.lstrip("/") / group, version
+
+
+@lru_cache(maxsize=1)
+def _limited_groups(root: Path, total: int) -> list[tuple[Path, str]]:
+    """The groups that allow less than the machine has. Each run asks, so they are found once."""
+    return [
+        (folder, version)
+        for folder, version in _groups(root)
+        if (_number(folder / _FILES[version][0]) or total) < total
+    ]
 
 
 def _number(path: Path) -> int | None:
@@ -61,7 +72,7 @@ def host_memory() -> HostMemory:
     """The least of what the machine has and of what each control group allows."""
     machine = psutil.virtual_memory()
     total, free = machine.total, machine.available
-    for folder, version in _groups():
+    for folder, version in _limited_groups(_ROOT, machine.total):
         limit_file, use_file, prefix = _FILES[version]
         limit = _number(folder / limit_file)
         if limit is not None and limit < machine.total:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
+from jaxparticles.flows.analytic import AnalyticFlow
 from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
 from jaxparticles.forces.custom import Particle, example_particle, frozen_forces
@@ -247,6 +248,12 @@ def make_plan(
     example = example_particle(fluid, dtype, shapes_of(starts))
     recording = Recording.of(options.record, example, model.forces)
 
+    # A formula is traced once here, for both the default step and the run.
+    flow = flow._map(
+        lambda term: (
+            as_arguments(term, dtype)._frozen(dtype) if type(term) is AnalyticFlow else term
+        )
+    )
     first_save = _first_save(clocks.saves, clocks.release)
     if timing is None:
         # The first step errs by at most its share of the time to the first save.

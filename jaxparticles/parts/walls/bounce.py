@@ -152,8 +152,9 @@ def bounced(
         count, flight, kick, _ = carry
         flight, jump, any_hit = _next_contact(walls, flight, radius, damped, coeffs)
         velocity, lag = jump / (dt * coeffs.length), (1 - flight.since[None]) * coeffs.length
+        is_this = (jnp.arange(MOST_JUMPS - 1) == count)[:, None, None]
         earlier = kick.earlier.reshape(-1, 4, len(zero))
-        earlier = earlier.at[count].set(jnp.concatenate([velocity, lag]), mode="drop")
+        earlier = jnp.where(is_this, jnp.concatenate([velocity, lag]), earlier)
         kick = kick._replace(
             velocity=kick.velocity + velocity,
             position=kick.position + (1 - flight.since) * jump,
