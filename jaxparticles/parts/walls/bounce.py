@@ -72,8 +72,8 @@ def damping(load: Load, inertia: Array, duration: Array) -> Array:
 
 def _next_contact(
     walls: Walls, flight: Flight, radius: Array, damped: Array, coeffs: Coefficients
-) -> tuple[Flight, Vector, Array]:
-    """The flight after each particle's next contact, its jump, and whether there was any.
+) -> tuple[Flight, Array]:
+    """The flight after each particle's next contact, and whether there was any.
 
     Velocities are per step here, and accelerations per step squared.
     """
@@ -113,7 +113,7 @@ def _next_contact(
     stays = settles | (along(normals, jump) <= 1e-3 * abs(jump).sum(axis=0))
     resting = (resting & stays) | (which & lands)
     arc = arc._replace(origin=arc.origin - fraction * jump, linear=arc.linear + jump)
-    return Flight(arc, fraction, resting, landed | lands, missed, halt), jump, hit.any()
+    return Flight(arc, fraction, resting, landed | lands, missed, halt), hit.any()
 
 
 class Rebound(NamedTuple):
@@ -149,24 +149,21 @@ def bounced(
     zero = jnp.zeros_like(bounces.hold)
 
     def more(carry: tuple) -> tuple:
-        count, flight, kick, _ = carry
-        flight, jump, any_hit = _next_contact(walls, flight, radius, damped, coeffs)
-        velocity, lag = jump / (dt * coeffs.length), (1 - flight.since[None]) * coeffs.length
-        is_this = (jnp.arange(MOST_JUMPS - 1) == count)[:, None, None]
-        earlier = kick.earlier.reshape(-1, 4, len(zero))
-        earlier = jnp.where(is_this, jnp.concatenate([velocity, lag]), earlier)
-        kick = kick._replace(
-            velocity=kick.velocity + velocity,
-            position=kick.position + (1 - flight.since) * jump,
-            lag=lag,
-            earlier=earlier.reshape(kick.earlier.shape),
-        )
-        return count + 1, flight, kick, any_hit
+        count, flight, seen, _ = carry
+        # Each contact is noted in the next round. In its own, XLA would work it out for every row.
+        so_far = jnp.concatenate([flight.arc.linear - arc.linear, flight.since[None]])
+        seen = jnp.where((jnp.arange(1, MOST_JUMPS) >= count)[:, None, None], so_far, seen)
+        flight, any_hit = _next_contact(walls, flight, radius, damped, coeffs)
+        return count + 1, flight, seen, any_hit
 
     flight = Flight(arc, zero, bounces.resting, zero > 0, bounces.missed, halt)
-    first = 0, flight, Kick.none(position), jnp.array(True)
-    _, flight, kick, _ = lax.while_loop(lambda c: c[3] & (c[0] < MOST_JUMPS), more, first)
-    shift = kick.position
+    first = 0, flight, jnp.zeros((MOST_JUMPS - 1, 4, len(zero)), zero.dtype), jnp.array(True)
+    _, flight, seen, _ = lax.while_loop(lambda c: c[3] & (c[0] < MOST_JUMPS), more, first)
+    jump, duration = flight.arc.linear - arc.linear, dt * coeffs.length
+    shift, lag = flight.arc.origin - arc.origin + jump, (1 - flight.since[None]) * coeffs.length
+    jumps = jnp.diff(seen[:, :3], axis=0, prepend=0) / duration
+    earlier = jnp.hstack([jumps, (1 - seen[:, 3:]) * coeffs.length]).reshape(-1, len(zero))
+    kick = Kick(jump / duration, shift, jnp.zeros_like(jump), lag, earlier)
     # After any further contacts, the particle is only kept outside the walls.
     allowed, normals, pushed = outside(walls, position + shift, radius, flight.resting)
     overrun = jnp.where(flight.resting.any(axis=0), 0, length(allowed - position - shift))
