@@ -55,8 +55,10 @@ class _Slow(NamedTuple):
     terms: list[Vector]  # in the order of `_names`
     advection: Vector  # A·u
 
-    def total(self, at: Local) -> Vector:
-        return sum(self.terms, self.drag - at.body.density_ratio * self.advection)
+    def total(self, at: Local, more: Vector | None = None) -> Vector:
+        # In another order, the sum costs a GPU two more kernels in each step.
+        rest = sum(self.terms, 0.0 - at.body.density_ratio * self.advection)
+        return (rest if more is None else more + rest) + self.drag
 
 
 def _resistance(
@@ -206,7 +208,7 @@ def slip_increment(now: Now) -> tuple[Vector, Callable[[Vector], Balance]]:
             return jax.tree.map(jnp.add, *both)
     else:
         slow = _slow(tile, at, slip.value, added)
-        solved = quotient(drive + slow.total(at), scale)
+        solved = quotient(slow.total(at, drive), scale)
 
         def slow_after(increment: Vector) -> _Slow:
             return slow._replace(drag=-load.drag * (slip.value + increment))
