@@ -135,6 +135,7 @@ class Saves(NamedTuple):
         slots = slot + jnp.arange(schedule.width, dtype=jnp.int32)[:, None]
         is_due = (pick(schedule.chunk, slots) == chunk) & (slots < len(schedule.chunk))
         node, weights = pick(schedule.node, slots), pick(schedule.weights, slots)
+        weights = jax.lax.optimization_barrier(weights)  # or a GPU would fetch each by itself
         first = jnp.where(is_due, node - CHUNK * chunk, 0)
 
         def node_at(place: Array) -> Array:
