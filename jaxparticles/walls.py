@@ -18,7 +18,7 @@ from jaxparticles.numerics.arrays import (
     as_scalar,
     known_value,
 )
-from jaxparticles.numerics.functions import frozen
+from jaxparticles.numerics.functions import frozen_array
 from jaxparticles.numerics.products import Vector, materialised
 
 Distance = Callable[[Float[Array, "3"]], Float[Array, ""]]
@@ -110,12 +110,8 @@ def frozen_wall(wall: Wall, dtype: np.dtype) -> Wall:
     wall = as_arguments(wall, dtype)
     if wall.distance is None:
         return wall
-    distance = frozen(eqx.Partial(_as_array, wall.distance), np.zeros(3, dtype))
+    distance = frozen_array(wall.distance, np.zeros(3, dtype))
     return eqx.tree_at(lambda wall: wall.distance, wall, distance)
-
-
-def _as_array(distance: Distance, x: Array) -> Array:
-    return jnp.asarray(distance(x), x.dtype)
 
 
 def can_bounce(walls: Walls) -> bool:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow, FlowSample, at_points
 from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_numbers, as_scalar, known_value
-from jaxparticles.numerics.functions import frozen
+from jaxparticles.numerics.functions import frozen_array
 from jaxparticles.numerics.products import Vector, apply
 
 Uniform = ArrayLike | Callable[[Array], Array] | None
@@ -106,12 +106,8 @@ class AnyLinearFlow(Flow):
     def _frozen(self, dtype: np.dtype) -> Flow:
         if not callable(function := self.uniform):
             return self
-        uniform = frozen(eqx.Partial(_as_array, function), np.zeros((), dtype))
+        uniform = frozen_array(function, np.zeros((), dtype))
         return eqx.tree_at(lambda flow: flow.uniform, self, uniform)
-
-
-def _as_array(function: Callable[[Array], ArrayLike], t: Array) -> Array:
-    return jnp.asarray(function(t), t.dtype)
 
 
 class LinearFlow(AnyLinearFlow):

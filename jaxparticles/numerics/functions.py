@@ -214,6 +214,15 @@ def frozen(function: Callable, *examples: PyTree, is_differentiated: bool = True
     return Frozen(list(written.values()), held, formula)
 
 
+def _as_array(function: Callable, x: Array) -> Array:
+    return jnp.asarray(function(x), x.dtype)
+
+
+def frozen_array(function: Callable, example: np.ndarray) -> Frozen:
+    """For a function of one array, whose result becomes an array of the same dtype."""
+    return frozen(eqx.Partial(_as_array, function), example)
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Fingerprint:

@@ -78,6 +78,11 @@ class Problem(NamedTuple):
         return any(part.halts_as is not None for part in self.parts)
 
     @property
+    def is_rough(self) -> bool:
+        """Whether kicks or coupling lower the order of the steps."""
+        return any(part.kicks or part.couples for part in self.parts)
+
+    @property
     def is_costly(self) -> bool:
         return any(part.is_costly for part in self.parts)
 

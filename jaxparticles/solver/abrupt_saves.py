@@ -43,8 +43,8 @@ class Abrupt(NamedTuple):
             for k in range(STENCIL + 1)
         ]
         stencil = self._until_halt(stencil, end, times)
-        values = stencil.interpolated
-        return values if self.kicks is None else self._across_kicks(stencil, times), stencil.valid
+        values = stencil.interpolated if self.kicks is None else self._across_kicks(stencil, times)
+        return values, stencil.valid
 
     def _until_halt(self, stencil: Stencil, end: Array, times: list[Array]) -> Stencil:
         """A track goes on up to its halt. There may be no flow at the node after that, so the

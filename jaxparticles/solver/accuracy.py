@@ -103,7 +103,7 @@ class _Pilot:
         self._members = np.arange(count)
         if count > _SAMPLE and not plan.problem.is_coupled:
             self._members = np.sort(np.random.default_rng(0).choice(count, _SAMPLE, replace=False))
-        is_rough = any(part.kicks or part.couples for part in plan.problem.parts)
+        is_rough = plan.problem.is_rough
         self._order = options.order
         if options.order is DEFAULT_ORDER:
             self._order = 5 if self.goal < _FIFTH_ORDER_BELOW and not is_rough else 4

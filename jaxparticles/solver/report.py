@@ -231,9 +231,8 @@ class Tally:
         # `accuracy` speaks of nine particles in ten, and the worst may be well past it.
         accepted = max(rounding.DOUBTFUL_ERROR, 10 * (plan.accuracy or 0))
         if self.step_error > max(accepted, self.rounding_error):
-            is_rough = any(part.kicks or part.couples for part in plan.problem.parts)
             measure = "the distance travelled" + ", or of a property's size" * bool(plan.properties)
-            gain = "about a third" if is_rough else "a sixteenth"
+            gain = "about a third" if plan.problem.is_rough else "a sixteenth"
             concerns.append(
                 AccuracyWarning(
                     f"The step dt = {plan.timing.dt:.3g} is too long for this motion: its "
