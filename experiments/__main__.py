@@ -5,5 +5,5 @@ from pathlib import Path
 from experiments.runner import run_all
 
 if __name__ == "__main__":
-    # The comparison with ten Cate's measurement needs the path of a data file.
-    run_all("experiments", Path(__file__).parent, skip={"ten_cate"})
+    # The comparisons with measurements need the paths of data files.
+    run_all("experiments", Path(__file__).parent, skip={"mordant_pinton", "ten_cate"})

@@ -21,8 +21,8 @@ from experiments.ayala import (
 )
 from experiments.common import save
 
-RADII, COUNT = np.array([20e-6, 40e-6]), 2048
-MODELS = ("stokes", "maxey-riley", "second-order", "finite-slip")
+RADII, COUNT = np.array([20e-6, 40e-6]), 32768
+MODELS = ("stokes", "maxey-riley", "finite-re", "composite")
 KOLMOGOROV_LENGTH = (VISCOSITY**3 / DISSIPATION) ** 0.25
 STRETCHES, SAVES, DT = 6, 16, 6.4e-4  # the first stretch is discarded
 TIMES = np.linspace(0, 0.25 * STRETCHES, STRETCHES * SAVES + 1)

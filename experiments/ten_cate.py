@@ -21,11 +21,12 @@ OIL = jp.Fluid(density=970.0, viscosity=0.373, gravity=(0, 0, -9.81))
 SPHERE = jp.Spheres(radius=7.5e-3, density=1120.0, position=(0, 0, 0))
 PLATEAU, NEAR_THE_FLOOR = (1.5, 2.6), 2.9  # in s
 MODELS = {
-    "stokes": ("stokes", {"color": "0.6"}),
+    "stokes": ("stokes", {"color": "C4"}),
     "maxey-riley": ("maxey-riley", {"color": "C0"}),
     "finite-slip": ("finite-slip", {"color": "C2"}),
     "finite-re, no history": (jp.models.FiniteRe(history=False), {"color": "C3", "ls": "--"}),
     "finite-re": ("finite-re", {"color": "C3"}),
+    "composite": ("composite", {"color": "k"}),
 }
 
 
@@ -60,7 +61,7 @@ def main(path: Path | None = None) -> None:
         mean = np.interp(time[level], times, speed).mean()
         print(f"{label}: {mean:.1f} mm/s, {mean / plateau - 1:+.0%}")
     for ax in (whole, start):
-        ax.plot(time, measured, "ko", ms=3.5, label="ten Cate et al. (2002)")
+        ax.plot(time, measured, "o", color="0.55", ms=3.5, label="ten Cate et al. (2002)")
     whole.axvspan(NEAR_THE_FLOOR, time.max(), color="0.93", zorder=0)
     whole.text(NEAR_THE_FLOOR + 0.08, 2, "near the\nfloor", color="0.3")
     whole.set(

@@ -34,25 +34,35 @@ def errors(found: np.ndarray, right: np.ndarray, without: np.ndarray) -> np.ndar
     return 100 * (missed / added).max(axis=0)
 
 
-def against_collocation() -> None:
+def both_errors(*motions: np.ndarray) -> str:
+    position, slip = (errors(*(v[i : i + 1] for v in motions))[0] for i in range(2))
+    return f"position {position:.1f}%, slip {slip:.1f}%"
+
+
+def against_collocation(wake: str = "quadrature") -> None:
     for name, case in json.loads(REFERENCE.read_text()).items():
         fluid = jp.Fluid(case["fluid_density"], case["viscosity"], case["gravity"])
         sphere = jp.Spheres(case["radius"], case["particle_density"], case["initial_position"])
-        found = jp.simulate(FLOWS[case["flow"]], fluid, sphere, case["time"], model=case["model"])
+        model = jp.models.BY_NAME[case["model"]](wake=wake)
+        found = jp.simulate(FLOWS[case["flow"]], fluid, sphere, case["time"], model=model)
         right, without = (
             np.array([[case[f"{prefix}position"]], [case[f"{prefix}slip"]]])
             for prefix in ("", "maxey_riley_")
         )
-        print(f"{name}: {errors(motion(found), right, without)[0]:.1f}%")
+        print(f"{name}: {both_errors(motion(found), right, without)}")
 
 
-def against_the_exact_route() -> None:
+def against_the_exact_route(wake: str = "quadrature", end: int = 100) -> None:
     given = jp.Fluid(1.0, 1.0, (-1, -0.3, 0.5)), jp.Spheres(0.1, 1.05, np.zeros(3))
-    for flow, end in ((jp.flows.shear(), 100), (jp.flows.rotation(), 100)):
+    for flow in (jp.flows.shear(), jp.flows.rotation()):
         times, formula = np.linspace(0, end, 51), jp.AnalyticFlow(linear, flow.gradient)
-        runs = (formula, "second-order"), (flow, "second-order"), (flow, "maxey-riley")
+        runs = (
+            (formula, jp.models.SecondOrder(wake=wake)),
+            (flow, "second-order"),
+            (flow, "maxey-riley"),
+        )
         found = (motion(jp.simulate(f, *given, times, model=model)) for f, model in runs)
-        print(f"{flow.name} to st = {end}: {errors(*found)[0]:.1f}%")
+        print(f"{flow.name} to st = {end}: {both_errors(*found)}")
 
 
 def against_a_higher_resolution() -> None:

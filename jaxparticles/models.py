@@ -3,12 +3,14 @@
 from jaxparticles.errors import InputError, unknown
 from jaxparticles.forces.base import Model
 from jaxparticles.forces.classical import Inviscid, MaxeyRiley, Stokes
+from jaxparticles.forces.composite import Composite
 from jaxparticles.forces.custom import Particle
 from jaxparticles.forces.finite import FiniteRe
 from jaxparticles.forces.inertial import FirstOrder, SecondOrder, ShortTime, Steady
 from jaxparticles.forces.wake_models import FiniteSlip
 
 __all__ = [
+    "Composite",
     "FiniteRe",
     "FiniteSlip",
     "FirstOrder",
@@ -33,6 +35,7 @@ BY_NAME: dict[str, type[Model]] = {
         Inviscid,
         FiniteRe,
         FiniteSlip,
+        Composite,
     )
 }
 

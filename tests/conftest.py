@@ -32,13 +32,17 @@ UNOPTIMISED = (
     "tests/solver/test_walls",
     "tests/test_docs",
     "tests/turbulence/test_solved",
+    "tests/wake/test_composite",
     "tests/wake/test_everywhere",
+    "tests/wake/test_surrogate",
 )
 # Started first, so that neither worker is left with a long file at the end.
 SLOWEST = (
     "test_pairs_of_features",
     "test_everywhere",
+    "test_composite",
     "test_runs",
+    "test_surrogate",
     "test_solved_runs",
     "test_loads",
     "test_blocks",

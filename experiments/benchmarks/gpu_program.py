@@ -21,6 +21,7 @@ from jax.experimental import topologies
 
 import jaxparticles as jp
 from experiments.benchmarks import workloads
+from jaxparticles.wake.quadrature import Quadrature
 
 PARTICLES = 2**20
 # From NVIDIA's data sheet, and the limits of compute capability 8.0.
@@ -102,14 +103,16 @@ def bytes_written(program: Program, kernel: Instruction) -> int:
     return total
 
 
-def launches(program: Program, name: str, times: int = 1) -> Iterator[tuple[Instruction, int]]:
+def launches(program: Program, name: str, times: float = 1) -> Iterator[tuple[Instruction, float]]:
     """Each kernel, with how often it runs. Every branch of a choice is counted."""
     for line in program[name].values():
         if line.operation == "while":
             trips = re.search(r"known_trip_count\D+(\d+)", line.details)
-            if trips is None:
+            if trips is None and not line.result.startswith("(pred[]"):
                 sys.exit(f"XLA does not say how often the loop {line.name} runs.")
-            yield from launches(program, line.called("body"), times * int(trips[1]))
+            # The loop that a flag alone controls evaluates the wake.
+            turns = int(trips[1]) if trips else 1 / Quadrature.at(1).interval
+            yield from launches(program, line.called("body"), times * turns)
         elif line.operation in ("call", "conditional"):
             for called in filter(program.__contains__, line.mentioned()):
                 yield from launches(program, called, times)
@@ -151,12 +154,16 @@ def compiled(make: Callable[..., workloads.Workload], device: jax.Device) -> Pro
     return parsed(jax.jit(run).lower(*shapes).compile().as_text() or "")
 
 
+def composite(count: int, dtype: type) -> workloads.Workload:
+    return workloads.cellular(count, dtype)._replace(model="composite")
+
+
 def main() -> None:
     device = a100()
     jax.config.update("jax_enable_x64", False)
     print(f"jax {jax.__version__}, compiled for an A100, {PARTICLES:,} particles")
     print("per step of dt: kernels launched, bytes written per particle")
-    for make in (workloads.shear, workloads.cellular):
+    for make in (workloads.shear, workloads.cellular, composite):
         program, rows = compiled(make, device), defaultdict(lambda: np.zeros(2))
         for kernel, times in launches(program, "ENTRY"):
             kind = re.sub(r"[.\d]+$", "", kernel.name), kernel.result[:60]

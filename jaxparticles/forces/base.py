@@ -67,12 +67,16 @@ class Model(eqx.Module):
         return None
 
     def wake_quadrature(self, flow: Flow) -> Quadrature | None:
-        """How finely the wake is followed along the path, if the model does that in this flow."""
+        """How finely the wake is followed along the path, if a quadrature does so in this flow."""
         return None
+
+    def _follows_wake(self, flow: Flow) -> bool:
+        """Whether it does so at all, by quadrature or by the surrogate."""
+        return self.wake_quadrature(flow) is not None
 
     def _starts_with_impulse(self, flow: Flow) -> bool:
         """Whether the first steps must be very short even if the particles have no slip."""
-        return self.history_alone or self.wake_quadrature(flow) is not None
+        return self.history_alone or self._follows_wake(flow)
 
     def start(self, at: Local, flow: Flow, memory: Memory | None) -> ModelState:
         """The model's own state at the release. `memory` holds the tables of its `kernel`."""
@@ -113,8 +117,7 @@ class Model(eqx.Module):
     def _too_fast(self, run: Extremes) -> str:
         return (
             f"The slip Reynolds number a|u|/ν reaches {run.reynolds:.2g}, but '{self.name}' "
-            "assumes it is small, so the drag is too low. The 'finite-re' model covers this "
-            "for rigid spheres."
+            "assumes it is small, so the drag is too low. The 'composite' model covers this."
         )
 
     def _spin_problems(self, run: Extremes) -> list[str]:

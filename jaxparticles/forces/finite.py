@@ -118,7 +118,7 @@ class FiniteRe(Model):
         if bubbles:
             raise InputError(
                 "The laws of 'finite-re' are a rigid sphere's. For clean bubbles use "
-                "'maxey-riley'; for contaminated ones, which move as rigid spheres, use Spheres."
+                "'composite'; for contaminated ones, which move as rigid spheres, use Spheres."
             )
         return self
 

@@ -26,7 +26,6 @@ from jaxparticles.kernels.memory import KernelSource, warn_if_inadmissible
 from jaxparticles.kernels.steady import steady_flow_kernel
 from jaxparticles.numerics.arrays import Numbers, known_value
 from jaxparticles.numerics.products import Vector, apply
-from jaxparticles.wake.quadrature import Quadrature
 
 _ROUNDING = 1e-6
 
@@ -48,7 +47,7 @@ def _require_pure_strain(model: Model, flow: Flow) -> None:
     if gradient is None or np.abs(gradient - gradient.T).max() > _ROUNDING * np.abs(gradient).max():
         raise InputError(
             f"For bubbles, '{model.name}' holds only in a linear flow known to be a pure strain, "
-            "because the theory does not give their Ω × u term. Use 'first-order' or 'finite-slip'."
+            "because the theory does not give their Ω × u term. Use 'composite' or 'first-order'."
         )
 
 
@@ -61,7 +60,7 @@ class SaffmanLimit(Model):
             problems.append(
                 f"The slip Reynolds number reaches {run.ratio:.2g} times ε, but '{self.name}' "
                 "assumes that it is much smaller than ε, so the lift is too high (by about a "
-                "quarter where the two are equal). The 'finite-slip' model corrects for this."
+                "quarter where the two are equal). The 'composite' model corrects for this."
             )
         if run.correction > SMALL:
             problems.append(
@@ -94,8 +93,8 @@ class _FlowKernel(SaffmanLimit, WakeModel):
             )
         return super().prepared(flow, bubbles)
 
-    def wake_quadrature(self, flow: Flow) -> Quadrature | None:
-        return None if isinstance(flow, AnyLinearFlow) else super().wake_quadrature(flow)
+    def _follows_wake(self, flow: Flow) -> bool:
+        return not isinstance(flow, AnyLinearFlow)
 
     def in_loop(self) -> Self:
         return replace(self, surrogate=None)
@@ -109,6 +108,8 @@ class FirstOrder(_FlowKernel):
 
     Args:
         surrogate: A `kernels.Surrogate`, to replace the quadrature for a linear flow's kernel.
+        wake: Outside steady linear flows, how the wake's force is found: by "quadrature", or by
+            the trained "surrogate", which costs a small part of that.
         resolution: Outside steady linear flows, how finely the wake is followed, from 0.5 to 4.
             The default is 1. Twice that costs about thirty times as much.
         forces: Functions `force(particle)` of your own, each returning a force in N.
@@ -154,10 +155,13 @@ class SecondOrder(_SecondOrderTerms, _FlowKernel):
     """The complete force and torque of Candelier, Mehaddi, Mehlig & Magnaudet (2023).
 
     The paper gives them in a steady linear flow. In any other, the outer flow follows the gradient
-    along the path. That goes beyond the paper, and no resolved simulation has tested it.
+    along the path. That goes beyond the paper; resolved simulations confirm it in a changing
+    strain and in a changing rotation.
 
     Args:
         surrogate: A `kernels.Surrogate`, to replace the quadrature for a linear flow's kernel.
+        wake: Outside steady linear flows, how the wake's force is found: by "quadrature", or by
+            the trained "surrogate", which costs a small part of that.
         resolution: Outside steady linear flows, how finely the wake is followed, from 0.5 to 4.
             The default is 1. Twice that costs about thirty times as much.
         forces: Functions `force(particle)` of your own, each returning a force in N.

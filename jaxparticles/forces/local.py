@@ -53,6 +53,11 @@ class Local(NamedTuple):
     flow_time: Array | None = None  # on the flow's own clock, where float32 has set that back
 
     @property
+    def viscosity(self) -> Array:
+        """ν."""
+        return self.fluid.viscosity / self.fluid.density
+
+    @property
     def strain(self) -> Matrix:
         """S."""
         return (self.flow.gradient + self.flow.gradient.swapaxes(0, 1)) / 2

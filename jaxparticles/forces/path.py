@@ -1,9 +1,11 @@
 """The force of the outer flow along a particle's path, as a state of the time loop.
 
 It adds −6πμa (√τ c[u] + τ (B c[u] + c[B u + c[u]])) to Basset's history B u. Each step adds to the
-particle's past, and every few steps c is evaluated anew.
+particle's past, and every few steps c is evaluated anew: by quadrature, or by the surrogate.
 """
 
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -11,23 +13,45 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from jaxparticles.flows.base import Flow
 from jaxparticles.forces import terms
 from jaxparticles.forces.local import Local, around, square
-from jaxparticles.forces.state import AddedForce, ModelState, Step
-from jaxparticles.history.memory import History, Memory
-from jaxparticles.history.stepped import SteppedVector, history_force
+from jaxparticles.forces.state import AddedForce, LinearForce, ModelState, Step
+from jaxparticles.history.stepped import SteppedVector
 from jaxparticles.numerics.products import Vector, materialised
+from jaxparticles.numerics.seldom import if_due
 from jaxparticles.numerics.time_grid import STRIDES
 from jaxparticles.wake import extent
-from jaxparticles.wake.forecast import Parabola, foreseen
-from jaxparticles.wake.past import RATE, SLIP, Past, Sample, ratio, sample
+from jaxparticles.wake.fading import Share, rates_of
+from jaxparticles.wake.forecast import Parabola
+from jaxparticles.wake.past import RATE, Sample, ratio, root
 from jaxparticles.wake.quadrature import Quadrature
-from jaxparticles.wake.response import Response, response
 
 # Roughly a parabola's mean error over an interval, as a share of the change in its bend.
 _ERROR_CONSTANT = 0.2
+
+
+class WakeRule(NamedTuple):
+    """What a model asks of the wake."""
+
+    quadrature: Quadrature  # of which the surrogate takes only the interval
+    surface: terms.Surface
+    order: int
+    finite_slip: bool
+    sweep: Callable[[Array], Array] | None = None  # ψ(Re_p), if the wake drifts at ψu
+
+    @property
+    def fades(self) -> bool:
+        """Whether the second order fades as the slip grows."""
+        return self.order == 2 and self.finite_slip
+
+    def slowing(self, slip_squared: Array, radius: Array, viscosity: Array) -> Array | float:
+        """ψ."""
+        if self.sweep is None:
+            return 1.0
+        return materialised(self.sweep(root(slip_squared * (radius / viscosity) ** 2)))
 
 
 class _Watch(NamedTuple):
@@ -43,17 +67,24 @@ class _Watch(NamedTuple):
 class _Evaluated(NamedTuple):
     """What changes only when c is evaluated."""
 
-    past: Past
+    past: PyTree
     response: Parabola
     watch: _Watch
+    share: tuple[Array, Share] | None  # w at the interval's start, and at its end
 
 
-def _basset(vector: SteppedVector, value: Vector, step: Step) -> tuple[SteppedVector, Vector]:
-    """Step a vector to `value`. Returns its history (πt)^(−1/2) ∗ d/dt too."""
-    memory, increment = step.coeffs.force, materialised(value - vector.value)
-    assert memory is not None
-    slope, past = history_force(vector, memory, History(1.0), None, step.dt)
-    return vector.advanced(increment, step.coeffs, memory), materialised(slope * increment + past)
+class Outlook(NamedTuple):
+    """What an evaluation finds for the end of the coming interval."""
+
+    past: PyTree
+    c: Float[Array, "vector 3 n"]
+    gradients: Float[Array, "2 3 3 n"]  # the interval's mean, and its end
+    slips: Float[Array, "2 3 n"]
+    mean: Sample  # over the window that the wake is followed
+    age: Float[Array, " n"]
+    is_beyond: Array  # whether the release lies before that window
+    oldest: Array | float = 0.0  # the size of what its oldest part adds to c[u]
+    novelty: Array | float = 0.0  # past 1, the path has left what the method covers
 
 
 class PathState(ModelState):
@@ -63,101 +94,119 @@ class PathState(ModelState):
     elapsed: Float[Array, " n"]  # since the last evaluation
     total: Sample  # the integral since then
     newest: Sample
-    histories: tuple[SteppedVector, ...]  # at second order: of u, and of c[u]
+    histories: tuple[SteppedVector, ...]  # of u and of c[u], if the second order needs them
 
-    quadrature: Quadrature = eqx.field(static=True)
-    surface: terms.Surface = eqx.field(static=True)
-    finite_slip: bool = eqx.field(static=True)
+    rule: WakeRule = eqx.field(static=True)
     force_name: ClassVar[str] = "wake"
 
     @classmethod
-    def start(
-        cls,
-        at: Local,
-        memory: Memory | None,
-        quadrature: Quadrature,
-        surface: terms.Surface,
-        order: int,
-        finite_slip: bool,
+    def _begun(
+        cls, at: Local, rule: WakeRule, past: PyTree, now: Sample, histories: tuple = ()
     ) -> Self:
-        vectors = [at.slip, jnp.zeros_like(at.slip)][:order]
-        now, zero = sample(at.flow.gradient, *vectors), jnp.zeros_like(at.slip[0])
-        none = jnp.zeros((order, *at.slip.shape), zero.dtype)
-        parabola, watch = Parabola(none, none, none, 1 + zero), _Watch(*[zero] * 5)
-        evaluated = _Evaluated(Past.empty(quadrature.nodes, now), parabola, watch)
-        histories = tuple(SteppedVector.start(v, memory) for v in vectors if order == 2)
-        return cls(evaluated, zero, 0 * now, now, histories, quadrature, surface, finite_slip)
+        zero, share = jnp.zeros_like(at.slip[0]), None
+        none = jnp.zeros((rule.order, *at.slip.shape), zero.dtype)
+        if rule.fades:
+            first = Share.start(rates_of(at.flow.gradient, at.slip, at.viscosity))
+            share = first.value, first
+        evaluated = _Evaluated(
+            past, Parabola(none, none, none, 1 + zero), _Watch(*[zero] * 5), share
+        )
+        return cls(evaluated, zero, 0 * now, now, histories, rule)
 
-    def _prompt(self, slip: Vector, at: Local, dt: Array) -> Vector | float:
+    @abstractmethod
+    def _sampled(
+        self, at: Local, step: Step, whole: Vector, c: Array
+    ) -> tuple[Self, Sample, Vector | float]:
+        """The state after a step, the rows to remember of it, and the second order's kernel.
+
+        `c` is what was interpolated, and `whole` is c[u] with its prompt part.
+        """
+
+    @abstractmethod
+    def _outlook(self, at: Local, ahead: Array) -> Outlook:
+        """Take in the interval that has ended, and look at the one `ahead`."""
+
+    def _prompt(self, slip: Vector, at: Local, dt: Array) -> tuple[Array | float, Array | float]:
         """The part of c[u] that a fast slip builds within one interval; at most Oseen's drag.
 
-        Each step takes it implicitly, and only the rest is interpolated.
+        Each step takes it implicitly, and only the rest is interpolated. It is k u, and its slope
+        is k I + k′ u uᵀ. Returns k and k′.
         """
-        if not self.finite_slip:
-            return 0.0
+        if not self.rule.finite_slip:
+            return 0.0, 0.0
         # Any rate near one over the interval serves, since the rest makes up the difference.
-        slowest = 2.26 / (self.quadrature.interval * dt)
-        sweep = square(slip) * at.fluid.density / at.fluid.viscosity
-        return 3 / 8 * sweep / (jnp.sqrt(sweep + slowest) + jnp.sqrt(slowest)) * slip
+        slowest = 2.26 / (self.rule.quadrature.interval * dt)
+        speed = materialised(square(slip))
 
-    def _evaluate(self, at: Local, step: Step) -> _Evaluated:
-        (past, old, _), interval = self.evaluated, self.quadrature.interval
-        viscosity = at.fluid.viscosity / at.fluid.density
-        ahead = step.dt * step.coeffs.ahead[STRIDES.index(interval)] * jnp.ones_like(self.elapsed)
-        past = past.extended(self.elapsed, self.total).thinned()
-        steepness = jnp.ones_like(self.newest)
-        if self.finite_slip:
-            # Where the slip sweeps the wake away within an interval, a steep guess feeds back.
-            sweeps = square(self.newest[SLIP]) * ahead / viscosity
-            steepness = steepness.at[SLIP].set(lax.rsqrt(1 + (sweeps / 4) ** 2))
-        future, then = foreseen(past, self.newest, ahead, steepness)
-        found = response(future, then, self.quadrature, viscosity if self.finite_slip else None)
-        new = old._replace(length=self.elapsed)
-        new = new.continued(found.c - self._prompt(then[SLIP], at, step.dt), ahead)
-        seen = found, new.bend - old.bend, past.ages[-1], ahead, at
+        def sweep_at(speed: Array) -> Array:
+            return (
+                speed / at.viscosity * self.rule.slowing(speed, at.body.radius, at.viscosity) ** 2
+            )
+
+        sweep, slope = jax.jvp(sweep_at, (speed,), (jnp.ones_like(speed),))
+        whole = materialised(jnp.sqrt(sweep + slowest))
+        return 3 / 8 * sweep / (whole + jnp.sqrt(slowest)), 3 / 8 * slope / whole
+
+    def _steepness(self, slip: Vector, at: Local, ahead: Array) -> Array | float:
+        """Where the slip sweeps the wake away within an interval, a steep guess feeds back."""
+        if not self.rule.finite_slip:
+            return 1.0
+        drift = self.rule.slowing(square(slip), at.body.radius, at.viscosity) * slip
+        return lax.rsqrt(1 + (square(drift) * ahead / at.viscosity / 4) ** 2)
+
+    def _evaluate(self, at: Local, step: Step, ahead: Array) -> Self:
+        _, old, _, share = self.evaluated
+        ahead = step.dt * ahead * jnp.ones_like(self.elapsed)
+        found = self._outlook(at, ahead)
+        prompt = self._prompt(found.slips[1], at, step.dt)[0] * found.slips[1]
+        new = old._replace(length=self.elapsed).continued(found.c.at[0].add(-prompt), ahead)
+        if share is not None:
+            rates = map(rates_of, found.gradients, found.slips, [at.viscosity] * 2)
+            share = share[1].value, share[1].advanced(ahead, *rates)
+        seen = found._replace(past=None), new.bend - old.bend, ahead, at
         watch = lax.stop_gradient(self._watched(step, *lax.stop_gradient(seen)))
-        return _Evaluated(past, new, watch)
+        evaluated = _Evaluated(found.past, new, watch, share)
+        elapsed, total = map(jnp.zeros_like, (self.elapsed, self.total))
+        return replace(self, evaluated=evaluated, elapsed=elapsed, total=total)
 
-    def _watched(
-        self, step: Step, found: Response, miss: Array, age: Array, ahead: Array, at: Local
-    ) -> _Watch:
+    def _watched(self, step: Step, found: Outlook, miss: Array, ahead: Array, at: Local) -> _Watch:
         watch, mean, root_time = self.evaluated.watch, found.mean, at.body.root_time
         change = around(step.flow, at, extent.gradient_change)
-        change *= extent.wake_size(
-            mean, age, at.fluid.viscosity / at.fluid.density, self.finite_slip
-        )
+        change *= extent.wake_size(mean, found.age, at.viscosity, self.rule.finite_slip)
         force, error = (root_time * jnp.sqrt(square(v[0])) for v in (found.c, miss))
         force = jnp.maximum(watch.force, force)
         growing, fading = extent.growth_rates(mean, ratio(root_time * found.oldest, force))
-        beyond = found.window < 0.999 * age
+        growth = (watch.growth + ahead * growing * found.is_beyond) / (1 + ahead * fading)
         return _Watch(
             jnp.maximum(watch.gradient_change, change),
             jnp.maximum(watch.rate, mean[RATE]),
             force,
-            (watch.growth + ahead * growing * beyond) / (1 + ahead * fading),
+            jnp.where(found.novelty > 1, jnp.maximum(growth, found.novelty), growth),
             watch.error + _ERROR_CONSTANT * ahead / step.dt * error,
         )
 
     def advanced(self, at: Local, step: Step) -> tuple[Self, AddedForce]:
-        length, factors = step.dt * step.coeffs.length, terms.history(at.body, self.surface)
-        elapsed = self.elapsed + length
-        c = materialised(self.evaluated.response.at(elapsed))
-        vectors, histories, force = [at.slip], self.histories, -factors.first * c[0]
-        if histories:
-            pairs = zip(histories, (at.slip, c[0]), strict=True)
-            histories, (of_slip, of_c) = zip(*(_basset(*pair, step) for pair in pairs), strict=True)
-            vectors.append(of_slip + c[0])
-            force -= factors.second * (of_c + c[1])
-        now = sample(at.flow.gradient, *vectors)
-        total = self.total + length / 2 * (self.newest + now)
-        new = replace(self, elapsed=elapsed, total=total, newest=now, histories=histories)
+        length, factors = step.dt * step.coeffs.length, terms.history(at.body, self.rule.surface)
+        elapsed, (_, response, _, share) = self.elapsed + length, self.evaluated
+        c = materialised(response.at(elapsed))
+        prompt, slope = self._prompt(at.slip, at, step.dt)
+        first = c[0] + prompt * at.slip
+        new, now, second = self._sampled(at, step, first, c)
+        force = -factors.second * second
+        if share is not None:
+            kept = share[0] + elapsed / response.length * (share[1].value - share[0])
+            force = materialised(kept) * sum(terms.fading_terms(at).values(), force)
+        force = materialised(force - factors.first * first)
+        total = new.total + length / 2 * (new.newest + now)
+        new = replace(new, elapsed=elapsed, total=total, newest=now)
 
-        due = step.coeffs.ahead[STRIDES.index(self.quadrature.interval)] > 0
-        evaluate = jax.checkpoint(lambda: new._evaluate(at, step))
-        evaluated = lax.cond(due, evaluate, lambda: self.evaluated)
-        elapsed, total = (jnp.where(due, 0, v) for v in (elapsed, total))
-        new = replace(new, evaluated=evaluated, elapsed=elapsed, total=total)
-        return new, lambda at: force - factors.first * self._prompt(at.slip, at, step.dt)
+        ahead = step.coeffs.ahead[STRIDES.index(self.rule.quadrature.interval)]
+        new = if_due(ahead > 0, lambda state: state._evaluate(at, step, ahead), new)
+        if not self.rule.finite_slip:
+            return new, lambda at: force
+        unit, along = jnp.eye(3, dtype=force.dtype)[:, :, None], materialised(slope * at.slip)
+        resistance = factors.first * (prompt * unit + along[:, None] * at.slip)
+        return new, LinearForce(at.slip, force, materialised(resistance))
 
     def monitored(self) -> dict[str, Array]:
         watch = self.evaluated.watch
@@ -173,9 +222,21 @@ class PathState(ModelState):
             "wake_growth": peaks["wake_growth"],
         }
 
+    def at_release(self, at: Local, flow: Flow) -> tuple[Vector | float, None]:
+        share = self.evaluated.share
+        return 0.0 if share is None else share[0] * sum(terms.fading_terms(at).values()), None
+
     def stored(self) -> dict[str, Array | SteppedVector]:
-        (ages, totals), parabola, watch = self.evaluated
-        named = {"ages": ages, "totals": totals} | parabola._asdict() | watch._asdict()
+        past, parabola, watch, share = self.evaluated
+        leaves = jax.tree.leaves_with_path(past)
+        named = {jax.tree_util.keystr(k, simple=True, separator="."): v for k, v in leaves}
+        named |= parabola._asdict() | watch._asdict()
         named |= {"elapsed": self.elapsed, "total": self.total, "newest": self.newest}
         named |= dict(zip(("slip", "response"), self.histories, strict=False))
+        if share is not None:
+            named |= {
+                "share": share[0],
+                "share.memory": share[1].memory,
+                "share.rates": share[1].rates,
+            }
         return {f"wake.{name}": value for name, value in named.items()}

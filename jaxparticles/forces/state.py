@@ -10,10 +10,23 @@ from jaxparticles.flows.base import Flow
 from jaxparticles.forces.local import Local
 from jaxparticles.history.coefficients import Coefficients
 from jaxparticles.history.stepped import SteppedVector
-from jaxparticles.numerics.products import Vector
+from jaxparticles.numerics.products import Matrix, Vector, apply
 
 # A force per displaced mass. A model with `stiff_terms` is asked for it at several slips.
 AddedForce = Callable[[Local], Vector | float]
+
+
+class LinearForce(NamedTuple):
+    """An `AddedForce` that may be as large as the drag. Each step takes it implicitly."""
+
+    near: Vector  # the extrapolated slip
+    value: Vector  # at that slip
+    resistance: Matrix  # −∂force/∂slip
+
+    def __call__(self, at: Local) -> Vector:
+        if at.slip is self.near:
+            return self.value
+        return self.value - apply(self.resistance, at.slip - self.near)
 
 
 class Step(NamedTuple):
@@ -23,6 +36,7 @@ class Step(NamedTuple):
     coeffs: Coefficients
     dt: Array
     masked: Callable[[Array], Array]  # sets the values of stopped particles to zero
+    jump: Vector | None = None  # of the velocity within it, in a run whose particles may bounce
 
 
 class ModelState(eqx.Module):

@@ -79,6 +79,17 @@ def spin_lift(at: Local) -> Vector:
     return 3 / 4 * cross(at.slip_spin, at.slip)
 
 
+def fading_terms(at: Local) -> dict[str, Vector]:
+    """What the second order adds to Maxey-Riley's force in the local gradient, for a rigid sphere.
+
+    That is (37/16) S·u + Ω × u, and ½ A·u, since it has no advective added mass.
+    """
+    strain = apply(at.strain, at.slip)
+    turned = apply(at.flow.gradient, at.slip) - strain
+    on_strain, on_turned = RIGID.strain_coefficient + ADDED_MASS, 1 + ADDED_MASS
+    return {"strain": on_strain * strain, "rotation_lift": on_turned * turned}
+
+
 def spin_drag(body: Body) -> Array:
     """8πμa³."""
     return 6 * body.viscous_rate

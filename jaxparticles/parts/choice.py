@@ -34,14 +34,14 @@ def choose_parts(
 ) -> tuple[Part, ...]:
     """A part sees what those before it have done: each reads the properties, for one."""
     tracers = Following() if isinstance(particles, Tracers) else None
-    memory = ModelMemory(model.wake_quadrature(flow))
+    memory = ModelMemory(model.wake_quadrature(flow), model._follows_wake(flow))
     boundary = Boundary.around(particles, walls, dtype) if walls else None
     solved = SolvedFlow.of(flow) if isinstance(flow, NavierStokes) else None
 
     if boundary and boundary.kicks and memory.wake:
         raise InputError(
-            f"In this flow '{model.name}' follows the wake along a smooth path, so particles "
-            "cannot bounce. Leave the restitution out, or use a model such as 'maxey-riley'."
+            f"In this flow '{model.name}' follows the wake by a quadrature along a smooth path, "
+            "so particles cannot bounce. Give it wake='surrogate', or leave the restitution out."
         )
     if boundary and boundary.kicks and tracers:
         raise InputError(

@@ -7,9 +7,10 @@ import jax
 from jaxtyping import Array
 
 from jaxparticles.forces.state import ModelState, Step
-from jaxparticles.numerics.products import Vector
+from jaxparticles.numerics.products import Vector, materialised
 from jaxparticles.scheme.part import Now, Part
 from jaxparticles.scheme.state import Stored
+from jaxparticles.wake.network import WORKING_NUMBERS
 from jaxparticles.wake.quadrature import Quadrature
 
 
@@ -19,6 +20,7 @@ class ModelMemory(Part):
     name: ClassVar[str] = "model"
 
     wake: Quadrature | None = eqx.field(static=True)
+    follows_wake: bool = eqx.field(static=True)  # by that quadrature, or else by the surrogate
 
     @property
     def needs_short_start(self) -> bool:
@@ -30,7 +32,9 @@ class ModelMemory(Part):
 
     @property
     def working_numbers(self) -> int:
-        return 0 if self.wake is None else self.wake.working_numbers
+        return (
+            WORKING_NUMBERS * self.follows_wake if self.wake is None else self.wake.working_numbers
+        )
 
     def goes_in_blocks(self, state: ModelState) -> bool:
         return not jax.tree.leaves(state)
@@ -46,7 +50,11 @@ class ModelMemory(Part):
     def sampled(self, now: Now) -> None:
         if type(now.parts[self.name]) is ModelState:
             return
-        step = Step(now.flow_on_runs_clock, now.coeffs, now.tile.problem.dt, now.masked)
+        # Many loops now read the gradient, and each would compute it again.
+        flow = now.at.flow
+        now.at = now.at._replace(flow=flow._replace(gradient=materialised(flow.gradient)))
+        jump = None if now.kick is None else now.kick.velocity
+        step = Step(now.flow_on_runs_clock, now.coeffs, now.tile.problem.dt, now.masked, jump)
         state, force = now.parts[self.name].advanced(now.at, step)
         now.parts[self.name], now.forces[state.force_name] = state, force
         now.at = now.at._replace(slip=state.slip(now.at.slip))

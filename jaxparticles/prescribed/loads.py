@@ -14,6 +14,7 @@ from jaxparticles.flows.linear import AnyLinearFlow
 from jaxparticles.forces import origins, terms
 from jaxparticles.forces.base import Extremes, Model
 from jaxparticles.forces.classical import MaxeyRiley
+from jaxparticles.forces.composite import Composite
 from jaxparticles.forces.finite import FiniteRe
 from jaxparticles.forces.inertial import FirstOrder, SaffmanLimit, Steady
 from jaxparticles.forces.local import Load
@@ -64,6 +65,10 @@ def _assemble(model: Model, fluid: Fluid, radius: Array, now: Instants, past: Pa
         if load.history is not None and name in past:
             factor = load.history.second if name == "second_order_kernel" else load.history.first
             force[name] = -factor * past[name]
+    if "share" in past:
+        force |= terms.fading_terms(at)
+        for name in ("second_order_kernel", *terms.fading_terms(at)):
+            force[name] *= past["share"]
     if moment.history is not None:
         torque["history"] = -moment.history.first * past["spin"]
     if now.curvature is not None:
@@ -85,7 +90,9 @@ def _assemble(model: Model, fluid: Fluid, radius: Array, now: Instants, past: Pa
         rate = 0 * now.slip_rate if isinstance(model, Steady) else now.slip_rate
         second = not isinstance(model, FirstOrder)
         viscous, pressure = force_origins(force, at, rate, model.surface, second)
-    mixed = isinstance(model, FiniteRe) or (not from_paper and not rigid and "history" in force)
+    mixed = isinstance(model, FiniteRe | Composite) or (
+        not from_paper and not rigid and "history" in force
+    )
     expanded = rigid and model.torque == "second-order"
     torque = torque or {"drag": jnp.zeros_like(at.slip)}
 
@@ -218,10 +225,10 @@ def loads(
         motion = tabulate("slip", slip, end, dt)
         shape = None if isinstance(model, SaffmanLimit) else kernel.shape
         past["history"] = still_history(motion, times, shape, scales[0])
-        if isinstance(model, WakeModel) and model.wake_quadrature(flow):
-            viscosity = jnp.asarray(fluid.viscosity / fluid.density)
-            found, wake = path_history(model, flow, viscosity, slip, motion, path, times, dt)
-            past |= zip(("first_order_kernel", "second_order_kernel"), found, strict=False)
+        if isinstance(model, WakeModel) and model._follows_wake(flow):
+            sphere = jnp.asarray(radius), jnp.asarray(fluid.viscosity / fluid.density)
+            found, wake = path_history(model, flow, *sphere, slip, motion, path, times, dt)
+            past |= found
         elif kernel.flow_order and isinstance(flow, AnyLinearFlow):
             first, second, excess = flow_history(motion, times, flow, kernel.surrogate)
             past["first_order_kernel"] = first

@@ -15,10 +15,12 @@ from jaxtyping import Array
 from jaxparticles.forces import terms
 from jaxparticles.forces.custom import custom_force
 from jaxparticles.forces.local import Load, Local
+from jaxparticles.forces.state import LinearForce
 from jaxparticles.history.coefficients import AnyHistory, Coefficients
 from jaxparticles.history.stepped import SteppedVector, history_force, own_weights
 from jaxparticles.numerics.arrays import is_zero
 from jaxparticles.numerics.products import (
+    Matrix,
     Vector,
     apply,
     combine,
@@ -109,6 +111,23 @@ def _solve(columns: list[Vector], right: Vector) -> Vector:
     rows = [cross(columns[i - 2], columns[i - 1]) for i in range(3)]
     determinant = (rows[0] * columns[0]).sum(axis=0)
     return quotient(apply(stack(*rows), right), determinant)
+
+
+def _resisted(resistance: Matrix, free: Vector, guess: Vector) -> Vector:
+    """The increment x in x + `resistance`·(x − `guess`) = `free`."""
+    (a, b, c), (d, e, f), (g, h, i) = (
+        [resistance[j, k] + (j == k) for k in range(3)] for j in range(3)
+    )
+    x, y, z = (free[k] - guess[k] for k in range(3))
+    # Cramer's rule, by component, since one loop over all of it would not be vectorised.
+    cofactors = e * i - f * h, f * g - d * i, d * h - e * g
+    scale = materialised(1 / (a * cofactors[0] + b * cofactors[1] + c * cofactors[2]))
+    found = (
+        cofactors[0] * x + (c * h - b * i) * y + (b * f - c * e) * z,
+        cofactors[1] * x + (a * i - c * g) * y + (c * d - a * f) * z,
+        cofactors[2] * x + (b * g - a * h) * y + (a * e - b * d) * z,
+    )
+    return materialised(guess + stack(*(materialised(scale * v) for v in found)))
 
 
 def _slow(tile: Tile, at: Local, stepped: Vector, added: Iterable[Callable]) -> _Slow:
@@ -208,10 +227,16 @@ def slip_increment(now: Now) -> tuple[Vector, Callable[[Vector], Balance]]:
             return jax.tree.map(jnp.add, *both)
     else:
         slow = _slow(tile, at, slip.value, added)
+        linear = [force.resistance for force in added if isinstance(force, LinearForce)]
         solved = quotient(slow.total(at, drive), scale)
+        if linear:
+            solved = _resisted(sum(linear[1:], linear[0]) * materialised(1 / scale), solved, guess)
 
         def slow_after(increment: Vector) -> _Slow:
-            return slow._replace(drag=-load.drag * (slip.value + increment))
+            after = at._replace(slip=at.slip + increment - guess)
+            own = [f(after if isinstance(f, LinearForce) else at) for f in added]
+            found = [*slow.terms[: len(load.terms)], *own]
+            return slow._replace(drag=-load.drag * (slip.value + increment), terms=found)
 
     def balance(increment: Vector) -> Balance:
         rate = (coeffs.newest * increment + combine(coeffs.derivative, slip.store)) / problem.dt

@@ -166,7 +166,7 @@ def default_step(
     """A step that follows the flow. The count is a power of two, so that it seldom changes."""
     rate, scale = _flow_rate(flow, particles, start, end), flow.time_scale()
     steps = _BLIND_STEPS if rate is None else _STEPS_PER_FLOW_TIME * float(rate) * (end - start)
-    if model is not None and model.wake_quadrature(flow):
+    if model is not None and model._follows_wake(flow):
         steps *= _FINER_FOR_WAKE
     if scale is not None:
         steps = max(steps, _STEPS_PER_TIME_SCALE * (end - start) / scale)

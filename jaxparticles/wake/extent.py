@@ -1,6 +1,6 @@
 """Estimates that say when a wake has left the theory's range."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 from jaxparticles.flows.base import Flow
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.products import cross
-from jaxparticles.wake.past import GRADIENT, RATE, SLIP, Sample, ratio, twist
+from jaxparticles.wake.past import GRADIENT, PACE, RATE, SLIP, Sample, ratio, twist
 from jaxparticles.wake.response import steadiness
 
+_WINDOW = 25.0  # flow times
 _UNFADED = 0.3  # a run warns when the oldest births keep giving this share of c
 
 
@@ -21,6 +22,27 @@ class Extent(NamedTuple):
     ratio: Numbers = 0.0  # its size, over the length in which the gradient changes
     force: Numbers = 0.0  # √τ |c|, over the slip
     growth: Numbers = 0.0  # the integral of its growth rate, from when the window was full
+
+
+class Window(NamedTuple):
+    """For the surrogate, which keeps no past: the mean over about the quadrature's window."""
+
+    mean: Sample
+    passed: Float[Array, " n"]  # flow times since the release
+
+    @classmethod
+    def start(cls, now: Sample) -> Self:
+        return cls(now, 0 * now[0])
+
+    def advanced(self, length: Array, age: Array, sample: Sample) -> Self:
+        passed = length * sample[PACE]
+        share = jnp.maximum(length / age, passed / (passed + _WINDOW / 2))
+        new = type(self)(self.mean + share * (sample - self.mean), self.passed + passed)
+        return jax.lax.stop_gradient(new)
+
+    @property
+    def is_full(self) -> Array:
+        return self.passed > _WINDOW
 
 
 def gradient_change(flow: Flow, x: Float[Array, "3"], t: Float[Array, ""]) -> Float[Array, ""]:

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxparticles.wake.past import PACE, RATE, Past, Sample
+from jaxparticles.wake.past import Past, Sample
 
 
 def _trust(behind: Array, ahead: Array) -> Array:
@@ -17,8 +17,8 @@ def _trust(behind: Array, ahead: Array) -> Array:
     return jnp.minimum(1.5 * behind / ahead, 1)
 
 
-def foreseen(past: Past, now: Sample, ahead: Array, steepness: Sample) -> tuple[Past, Sample]:
-    """The past and the sample a time `ahead` from now.
+def foreseen(past: Past, now: Sample, ahead: Array, steepness: Sample) -> tuple[Sample, Sample]:
+    """The integral of the samples over the time `ahead` from now, and the sample then.
 
     The samples follow the parabola that has the present value and the means of the last two
     intervals. A `steepness` below one, by row, flattens it.
@@ -27,13 +27,11 @@ def foreseen(past: Past, now: Sample, ahead: Array, steepness: Sample) -> tuple[
     mean = past.totals[1] / last
     earlier = (past.totals[2] - past.totals[1]) / jnp.maximum(both - last, 1e-3 * last)
     trust, reach = _trust(last, ahead), ahead / last
-    # A rate must stay positive, so it is held.
-    steepness = steepness.at[jnp.array([RATE, PACE])].set(0)
     slope = steepness * trust * reach * (now - mean)
     bend = steepness**2 * jnp.clip(2 * trust - 1, 0, 1) * reach * last / both
     bend *= now - mean - (mean - earlier) * last / both
     total = ahead * (now + slope + bend * (reach + 1))
-    return past.extended(ahead, total), now + 2 * slope + bend * (3 * reach + 2)
+    return total, now + 2 * slope + bend * (3 * reach + 2)
 
 
 class Parabola(NamedTuple):

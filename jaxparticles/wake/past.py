@@ -106,9 +106,9 @@ class Past(NamedTuple):
         bend = (1 - x) * (young - parts[1]) - x * (change(2) - parts[1])
         return totals[1] + x * (parts[1] + (1 - x) * bend)
 
-    def tail(self, start: Array) -> Float[Array, "row n"]:
+    def tail(self, start: Array, rows: slice) -> Float[Array, "row n"]:
         """∫ f age^(−3/2) d(age) over the ages beyond `start`, with the ages in units of `start`."""
         ages = self.ages / start
         weights = -2 * jnp.diff(jnp.maximum(ages, 1) ** -0.5, axis=0)
         weights = ratio(weights, jnp.diff(ages, axis=0)) / start
-        return (weights[:, None] * jnp.diff(self.totals[:, VECTORS], axis=0)).sum(axis=0)
+        return (weights[:, None] * jnp.diff(self.totals[:, rows], axis=0)).sum(axis=0)

@@ -50,11 +50,13 @@ def steadiness(mean: Sample) -> Array:
 
 
 # A derivative traces a run several times, and then finds this part ready.
-@partial(jax.jit, static_argnames="quadrature")
-def response(past: Past, now: Sample, quadrature: Quadrature, viscosity: Array | None) -> Response:
-    """c[f] for each of the past's vectors.
+@partial(jax.jit, static_argnames=("quadrature", "skipped"))
+def response(
+    past: Past, now: Sample, quadrature: Quadrature, viscosity: Array | None, skipped: int = 0
+) -> Response:
+    """c[f] for each of the past's vectors, but for the first `skipped`.
 
-    With the kinematic `viscosity` the slip is finite; without, it vanishes.
+    With the kinematic `viscosity` the first vector sweeps the wake away; without, nothing does.
     """
     births, count = quadrature.births, now.shape[-1]
     window = past.age_at_window(quadrature.window)
@@ -79,8 +81,9 @@ def response(past: Past, now: Sample, quadrature: Quadrature, viscosity: Array |
     strain, drift = between(halves, GRADIENT).reshape(births, 2, 3, 3, count), None
     if viscosity is not None:
         drift = between(halves, SLIP).reshape(births, 2, 3, count) / jnp.sqrt(viscosity * window)
-    sources = _at_centres(between(edges, VECTORS)) / (window * ages**1.5)[:, None]
-    tail = past.tail(window)
+    wanted = slice(VECTORS.start + 3 * skipped, None)
+    sources = _at_centres(between(edges, wanted)) / (window * ages**1.5)[:, None]
+    tail = past.tail(window, wanted)
 
     shares = np.clip(np.arange(births) + 1 - 0.85 * births, 0, 1).astype(now.dtype)
     shed = sources + (shares / shares.sum())[:, None, None] * lasting * tail

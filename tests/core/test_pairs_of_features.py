@@ -33,6 +33,10 @@ RUNS = {
     "solved sticking tracers wake record properties": False,
     "solved feedback tracers faxen": False,
     "sum tracers": True,
+    "sum sticking bouncing composite record properties": False,
+    "solved feedback composite": False,
+    "sum composite record properties": True,
+    "solved sticking tracers composite": False,
 }
 REFUSED = {
     "bouncing wake": "cannot bounce",
@@ -42,7 +46,7 @@ REFUSED = {
     "sum solved": "would not feel",
     "sum feedback": "would not feel",
 }
-EITHER = {"faxen", "wake"}  # They belong to different models.
+EITHER = "faxen wake composite"  # They belong to different models.
 TIMES = np.linspace(0, 0.75, 4)
 POSITION = np.array([[0.3, 1.5, 2.0], [3.0, 4.5, 0.15], [1.5, 0.1, 1.0]])
 
@@ -74,6 +78,7 @@ def arguments(features, change):
     forces = [lambda p: 0.01 * p.properties["heat"] * p.slip] * has("properties")
     model = jp.models.MaxeyRiley(faxen=has("faxen"), history=has("sticking"), forces=forces)
     model = jp.models.FiniteSlip(resolution=0.5, forces=forces) if has("wake") else model
+    model = jp.models.Composite(forces=forces) if has("composite") else model
     # The first particle soon reaches the sticky wall, and the second falls on the floor.
     walls = [jp.Wall((0, 0, 2.15), (0, 0, -1))] * has("sticking")
     walls += [jp.Wall((0, 0, 0), (0, 0, 1), restitution=0.8)] * has("bouncing")
@@ -97,7 +102,7 @@ def test_the_runs_cover_every_pair():
         return {frozenset(pair) for text in texts for pair in combinations(text.split(), 2)}
 
     every = pairs([" ".join({word for text in RUNS for word in text.split()})])
-    allowed = every - pairs(REFUSED) - {frozenset(EITHER)}
+    allowed = every - pairs(REFUSED) - pairs([EITHER])
     assert pairs(RUNS) == allowed
     assert pairs(run for run in RUNS if "bouncing" not in run) == {
         pair for pair in allowed if "bouncing" not in pair

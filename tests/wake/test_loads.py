@@ -21,7 +21,7 @@ def varying(x, t, gradients):
     return (gradient * x).sum(axis=1)
 
 
-def response(case, turn=np.eye(3), **options):  # noqa: B008
+def response(case, turn=np.eye(3), wake="quadrature", **options):  # noqa: B008
     flow = jp.AnalyticFlow(varying, turn @ np.array(case["gradients"]) @ turn.T)
     first, second = np.array(case["slips"]) @ turn.T
     found = jp.loads(
@@ -30,7 +30,7 @@ def response(case, turn=np.eye(3), **options):  # noqa: B008
         RADIUS,
         case["time"],
         slip=lambda t: first * jnp.tanh(t) + second * jnp.sin(0.6 * t),
-        model="finite-slip" if case["finite_slip"] else "first-order",
+        model=(jp.models.FiniteSlip if case["finite_slip"] else jp.models.FirstOrder)(wake=wake),
         **options,
     )
     return found.terms["first_order_kernel"] / UNIT

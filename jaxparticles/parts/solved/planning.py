@@ -84,7 +84,7 @@ def choose_step(
     if dt is None:
         viscosity = float(fluid.viscosity / fluid.density)
         rate = math.sqrt(max(scales.dissipation_of(field, length, viscosity), power) / viscosity)
-        rate *= _STEPS_PER_KOLMOGOROV_TIME * (_FINER_FOR_WAKE if model.wake_quadrature(flow) else 1)
+        rate *= _STEPS_PER_KOLMOGOROV_TIME * (_FINER_FOR_WAKE if model._follows_wake(flow) else 1)
         fewest = _FEWEST_STEPS * (2 if flow.parcel else 1)  # feedback is only of second order
         # No particle may cross more than half a cell in a step.
         rate = max(rate, 2 * slip * len(field) / length, fewest / duration)
