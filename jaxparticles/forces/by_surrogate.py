@@ -104,8 +104,8 @@ class SurrogateState(PathState):
         total, then = map(materialised, foreseen(recent, now, ahead, steepness))
         # The first interval was not foreseen, so the network takes it with the second.
         length = ahead + self.elapsed * (old.last_length == 0)
-        mean = materialised((total + self.total - old.expected) * (1 / length))
-        mean, end = (_inputs(rows, rule, at) for rows in (mean, then))
+        made_up = materialised((total + self.total - old.expected) * (1 / length))
+        mean, end = (_inputs(rows, rule, at) for rows in (made_up, then))
         filters, c = advance(shipped_weights(now.dtype), old.filters, length, mean, end)
         window = old.window.advanced(length, filters.age, swept_sample(mean, at.viscosity))
         return Outlook(

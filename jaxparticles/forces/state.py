@@ -1,6 +1,7 @@
 """What a model remembers from step to step, beside the history of the slip."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -16,7 +17,8 @@ from jaxparticles.numerics.products import Matrix, Vector, apply
 AddedForce = Callable[[Local], Vector | float]
 
 
-class LinearForce(NamedTuple):
+@dataclass(frozen=True)
+class LinearForce:
     """An `AddedForce` that may be as large as the drag. Each step takes it implicitly."""
 
     near: Vector  # the extrapolated slip

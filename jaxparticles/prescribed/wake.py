@@ -152,7 +152,7 @@ def _padded(along: _Path) -> _Path:
     )
 
 
-def _scanned(step: Callable, start: Callable, gaps: Array, values: PyTree) -> PyTree:
+def _scanned(step: Callable, start: Callable, gaps: Numbers, values: PyTree) -> PyTree:
     """What `step` gives at each cell's end, from its length and the mean and end of the values."""
     values = jax.tree.map(lambda v: jnp.moveaxis(v, -1, 0)[..., None], values)
     first, end = (jax.tree.map(itemgetter(rows), values) for rows in (0, slice(2, None, 2)))

@@ -234,7 +234,7 @@ def slip_increment(now: Now) -> tuple[Vector, Callable[[Vector], Balance]]:
 
         def slow_after(increment: Vector) -> _Slow:
             after = at._replace(slip=at.slip + increment - guess)
-            own = [f(after if isinstance(f, LinearForce) else at) for f in added]
+            own: list = [f(after if isinstance(f, LinearForce) else at) for f in added]
             found = [*slow.terms[: len(load.terms)], *own]
             return slow._replace(drag=-load.drag * (slip.value + increment), terms=found)
 

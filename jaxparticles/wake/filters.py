@@ -60,9 +60,8 @@ def turning(old: Array, z: Array, mean: Array, end: Array, turn: Array, spin: Ma
     Such filters can hold inertial waves. The rotation is Cayley's, which keeps every length.
     """
     old, half = materialised(old + _each(z / 2, mean)), turn[:, None] / 2
-    once = materialised(
-        2 * half / (1 + half**2 * materialised(contract("ij,ij->", spin, spin) / 2))
-    )
+    angle_squared = materialised(contract("ij,ij->", spin, spin) / 2)
+    once = materialised(2 * half / (1 + half**2 * angle_squared))
     if mean.ndim == spin.ndim:
         square = materialised(contract("ij,jk->ik", spin, spin))
         rotation = materialised(identity(z) + _each(once, spin) + _each(once * half, square))

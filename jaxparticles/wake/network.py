@@ -114,11 +114,19 @@ class Filters(NamedTuple):
         def each(value: Array, *shape: int) -> Array:
             return jnp.broadcast_to(value, (*shape, *value.shape))
 
-        tensors = each(zero, DEFORMATIONS, 3), each(zero, PRODUCTS, 3)
-        tensors += (each(zero, WAKE_SHAPES, 3) + identity(zero) / 3,)
-        vectors = each(now.slip, SLIPS), each(drift, DRIFTS), each(now.slip, len(LOG_RATES))
-        later = each(zero[0], RECORDS), each(zero, TURNED), each(zero, TURNED)
-        return cls(zero[0], zero[0], *tensors, *vectors, *later)
+        return cls(
+            age=zero[0],
+            memory=zero[0],
+            deformations=each(zero, DEFORMATIONS, 3),
+            products=each(zero, PRODUCTS, 3),
+            shapes=each(zero, WAKE_SHAPES, 3) + identity(zero) / 3,
+            slips=each(now.slip, SLIPS),
+            drifts=each(drift, DRIFTS),
+            tail=each(now.slip, len(LOG_RATES)),
+            records=each(zero[0], RECORDS),
+            turned=each(zero, TURNED),
+            source=each(zero, TURNED),
+        )
 
 
 def novelty(length: Array, mean: Inputs) -> Array:
@@ -158,10 +166,10 @@ def _tensors(
     product, z = contract("cij,cjk->cik", *factors), _rates(weights, "product") * h
     products = materialised(product + scaled(filter_shares(z)[0], old.products - product))
     carriers = mixed(weights["carriers"], jnp.stack([moved - spin, spin]))
-    shapes, *carried = stretched(old.shapes, carriers, _rates(weights, "shape") * h)
+    shapes, carriers, growth = stretched(old.shapes, carriers, _rates(weights, "shape") * h)
     tensors = jnp.concatenate([local[None], deformations, products, 2 * (shapes - identity(h) / 3)])
     new = old._replace(deformations=deformations, products=products, shapes=shapes)
-    return new, mixed_with_transposes(weights["basis"], tensors), *carried
+    return new, mixed_with_transposes(weights["basis"], tensors), carriers, growth
 
 
 def _invariants(new: Filters, local: Matrix, basis: Array, drift: Vector | None) -> tuple:
@@ -245,10 +253,7 @@ def advance(
     whole = jnp.concatenate([channels, slip[None]])
     once = mixed(weights["to_turn"], whole).reshape(2, BASIS, *slip.shape)
     once = materialised(contract("cij,kcj->kci", basis, once)).reshape(-1, *slip.shape)
-    channels, own = (
-        materialised(active * channels),
-        materialised(contract("c,i->ci", scalars, slip)),
-    )
+    channels, own = map(materialised, (active * channels, contract("c,i->ci", scalars, slip)))
     sources = scaled(1 + on_source, jnp.concatenate([once, channels, own[:1]]))
     new = _remembered(weights, new, h, sources, carriers, on_rate)
 
