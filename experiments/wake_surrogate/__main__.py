@@ -57,9 +57,11 @@ def main() -> None:
         save_weights(given.out, weights)
 
     long = seen.pop("long")
-    short = Examples(*map(np.concatenate, zip(*seen.values(), strict=True)))
+    # The coherent paths are the hardest, so they count twice.
+    short = Examples(*map(np.concatenate, zip(*seen.values(), seen["coherent"], strict=True)))
     updates = 10 * max(round(given.size * UPDATES / 10), 1)
-    train(first_weights(rng), [(short, 64)] * 14 + [(long, 32)], updates, report)
+    sets = ([(short, 64, 0)] * 3 + [(short, 64, 1)]) * 4 + [(long, 32, 1)]
+    train(first_weights(rng), sets, updates, report)
 
 
 if __name__ == "__main__":

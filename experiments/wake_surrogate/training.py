@@ -1,6 +1,7 @@
 """The loss of the wake's surrogate, and its training with optax."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,6 @@ from jaxparticles.wake.network import SHAPES, Filters, Inputs, Weights, advance
 _RATES = {
     "slip": (0.2, 10),
     "drift": (0.2, 4),
-    "turned": (0.03, 4),
-    "shape": (0.06, 0.3),
     "deformation": (0.3, 1.6),
     "product": (0.3, 1),
     "record": (0.03, 0.6),
@@ -35,8 +34,11 @@ def first_weights(rng: np.random.Generator) -> Weights:
     for name in ("slip_turn", "deformation_turn"):
         weights[name] = np.resize([1.0, 0.0, -1.0, 2.0], SHAPES[name])
     # The shapes start out carried as a mode's amplitude is, as its wave vector is, and turning.
-    weights["carriers"] = np.array([[-1, -1], [-1, 1], [0.2, 1]])
-    weights["turned_rate"] = weights["turned_rate"].reshape(3, 3).T.ravel()
+    weights["carriers"] = np.array([[-0.6, -0.4], [-0.7, 0.4], [0.3, 0.5]])
+    # The last follows the old wake, so its vectors are slow and begin as filters of the slip.
+    weights["shape_rate"] = np.log([0.3, 0.15, 0.3, 0.02])
+    weights["turned_rate"] = np.log([0.05, 0.1, 1, 0.06, 0.6, 1, 0.2, 0.9, 3, 0.01, 0.1, 0.3])
+    weights["source"][-3:] = np.eye(SHAPES["source"][1])[-1] / 2
     return {name: jnp.asarray(value, "float32") for name, value in weights.items()}
 
 
@@ -44,8 +46,16 @@ def _inputs(rows: jax.Array) -> Inputs:
     return Inputs(rows[:9].reshape(3, 3, -1), rows[9:12], rows[12:])
 
 
-@jax.jit
-def errors(weights: Weights, batch: Examples) -> tuple[jax.Array, jax.Array]:
+def _halved(first: jax.Array, lengths: np.ndarray, mean: jax.Array, end: jax.Array) -> tuple:
+    """Twice the steps, along the parabolas that have these means and ends."""
+    start = jnp.concatenate([first[None], end[:-1]])
+    tilt, middle = (end - start) / 4, 1.5 * mean - (start + end) / 4
+    pairs = (mean - tilt, mean + tilt), (middle, end)
+    return np.repeat(lengths / 2, 2), *(jnp.stack(v, 1).reshape(-1, *first.shape) for v in pairs)
+
+
+@partial(jax.jit, static_argnames="halvings")
+def errors(weights: Weights, batch: Examples, halvings: int = 0) -> tuple[jax.Array, jax.Array]:
     """By path: the errors of c, and of the second order."""
     mean, end, wanted = (jnp.moveaxis(v, (0, -1), (-1, 0)) for v in batch)
     lengths = np.diff(sample_times(len(mean))[::PARTS]).astype("float32")
@@ -56,10 +66,13 @@ def errors(weights: Weights, batch: Examples) -> tuple[jax.Array, jax.Array]:
 
     # A path starts from rest, or with an impulse whose mean is near its end.
     impulsive = ((mean[0] - end[0])[12:] ** 2).sum(0) < 0.04 * (end[0, 12:] ** 2).sum(0)
-    start = Filters.start(_inputs(impulsive * (2 * mean[0] - end[0])))
-    answer, memory = jax.lax.scan(
-        jax.checkpoint(step), start, (lengths[:, None] + 0 * end[:, 0], mean, end)
-    )[1]
+    start = mean[0].at[9:].set(impulsive * (2 * mean[0] - end[0])[9:])
+    steps, parts = (lengths, mean, end), 2**halvings
+    for _ in range(halvings):
+        steps = _halved(start, *steps)
+    steps = steps[0][:, None] + 0 * steps[2][:, 0], *steps[1:]
+    found = jax.lax.scan(jax.checkpoint(step), Filters.start(_inputs(start)), steps)[1]
+    answer, memory = (values[parts - 1 :: parts] for values in found)
     miss, size = ((answer - wanted) ** 2).sum(axis=2), (wanted**2).sum(axis=2)
     # The second order counts only as far as `composite` keeps it.
     rate, sweep = jnp.sqrt((end[:, :9] ** 2).sum(axis=1)), (end[:, 9:12] ** 2).sum(axis=1)
@@ -71,8 +84,8 @@ def errors(weights: Weights, batch: Examples) -> tuple[jax.Array, jax.Array]:
     return first, second
 
 
-def _loss(weights: Weights, batch: Examples) -> jax.Array:
-    first, second = errors(weights, batch)
+def _loss(weights: Weights, batch: Examples, halvings: int) -> jax.Array:
+    first, second = errors(weights, batch, halvings)
     swept = (batch.end[:, 9:12] ** 2).sum(axis=1).max(axis=-1) > 1e-3
     return (
         jnp.log1p(first + 4 * first**2) + jnp.where(swept, 0.06, 0.25) * jnp.log1p(second)
@@ -81,27 +94,33 @@ def _loss(weights: Weights, batch: Examples) -> jax.Array:
 
 def train(
     weights: Weights,
-    sets: Sequence[tuple[Examples, int]],
+    sets: Sequence[tuple[Examples, int, int]],
     updates: int,
     report: Callable[[int, Weights], None],
     rate: float = 3e-3,
 ) -> Weights:
-    """`sets` pairs examples with a batch's size. They take turns, so one may be listed twice."""
+    """`sets` take turns. Each holds examples, a batch's size, and how often to halve the steps.
+
+    With one size of step alone, the network would learn to rely on that step's error.
+    """
     rng = np.random.default_rng(0)
     muon = optax.contrib.muon(1.0, weight_decay=0.02, consistent_rms=0.3)
     optimiser = optax.chain(optax.clip_by_global_norm(0.5), muon)
 
+    slope = jax.jit(jax.grad(_loss), static_argnums=2)
+
     @jax.jit
-    def update(weights: Weights, state: optax.OptState, rate: float, batch: Examples) -> tuple:
-        change, state = optimiser.update(jax.grad(_loss)(weights, batch), state, weights)
+    def update(weights: Weights, state: optax.OptState, rate: float, slope: Weights) -> tuple:
+        change, state = optimiser.update(slope, state, weights)
         return jax.tree.map(lambda x, dx: x + rate * dx, weights, change), state
 
     state = optimiser.init(weights)
     for done in range(updates):
-        examples, size = sets[done % len(sets)]
+        examples, size, halvings = sets[done % len(sets)]
         rows = rng.integers(len(examples.end), size=size)
         now = rate * min(1 - done / updates, (done + 1) / 100)
-        weights, state = update(weights, state, now, Examples(*(v[rows] for v in examples)))
+        batch = Examples(*(v[rows] for v in examples))
+        weights, state = update(weights, state, now, slope(weights, batch, halvings))
         if (done + 1) % (updates // 10) == 0:
             report(done + 1, weights)
     return weights

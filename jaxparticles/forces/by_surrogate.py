@@ -107,7 +107,8 @@ class SurrogateState(PathState):
         made_up = materialised((total + self.total - old.expected) * (1 / length))
         mean, end = (_inputs(rows, rule, at) for rows in (made_up, then))
         filters, c = advance(shipped_weights(now.dtype), old.filters, length, mean, end)
-        window = old.window.advanced(length, filters.age, swept_sample(mean, at.viscosity))
+        seen = swept_sample(mean, at.viscosity)
+        window = old.window.advanced(length, filters.age, filters.memory, seen)
         return Outlook(
             _Recalled(filters, window, self.elapsed, self.total, total),
             c[: rule.order],
@@ -116,5 +117,6 @@ class SurrogateState(PathState):
             window.mean,
             filters.age,
             window.is_full,
+            unfaded=window.unfaded,
             novelty=novelty(length, mean),
         )

@@ -84,6 +84,7 @@ class Outlook(NamedTuple):
     age: Float[Array, " n"]
     is_beyond: Array  # whether the release lies before that window
     oldest: Array | float = 0.0  # the size of what its oldest part adds to c[u]
+    unfaded: Array | float = 0.0  # or that part's share of c[u], where it can only be guessed
     novelty: Array | float = 0.0  # past 1, the path has left what the method covers
 
 
@@ -175,7 +176,8 @@ class PathState(ModelState):
         change *= extent.wake_size(mean, found.age, at.viscosity, self.rule.finite_slip)
         force, error = (root_time * jnp.sqrt(square(v[0])) for v in (found.c, miss))
         force = jnp.maximum(watch.force, force)
-        growing, fading = extent.growth_rates(mean, ratio(root_time * found.oldest, force))
+        unfaded = ratio(root_time * found.oldest, force) + found.unfaded
+        growing, fading = extent.growth_rates(mean, unfaded)
         growth = (watch.growth + ahead * growing * found.is_beyond) / (1 + ahead * fading)
         return _Watch(
             jnp.maximum(watch.gradient_change, change),

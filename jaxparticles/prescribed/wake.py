@@ -171,8 +171,8 @@ def _by_surrogate(rule: WakeRule, padded: _Path) -> Response:
     def step(state: tuple, cell: tuple) -> tuple[tuple, Response]:
         (filters, window), (length, mean, _) = state, cell
         filters, c = advance(shipped_weights(slip.dtype), filters, *cell)
-        window = window.advanced(length, filters.age, swept_sample(mean, viscosity))
-        return (filters, window), Response(c, 0 * length, length * ~window.is_full, window.mean)
+        window = window.advanced(length, filters.age, filters.memory, swept_sample(mean, viscosity))
+        return (filters, window), Response(c, window.unfaded, length * ~window.is_full, window.mean)
 
     found = _scanned(step, start, gaps, inputs_of(gradient, slip, rule, radius, viscosity))
     return found._replace(window=found.window.cumsum())
@@ -216,6 +216,7 @@ def path_history(
     else:
         found = jax.tree.map(lambda v: v[..., cells], _by_surrogate(rule, _padded(along)))
         kernels = list(found.c[: rule.order] * (wanted > 0))
+        found = found._replace(oldest=found.oldest * jnp.linalg.norm(found.c[0], axis=0).max())
     parts = dict(zip(("first_order_kernel", "second_order_kernel"), kernels, strict=False))
     parts |= {"share": _share(_padded(along))[cells]} if rule.fades else {}
 

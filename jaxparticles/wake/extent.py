@@ -13,6 +13,7 @@ from jaxparticles.wake.past import GRADIENT, PACE, RATE, SLIP, Sample, ratio, tw
 from jaxparticles.wake.response import steadiness
 
 _WINDOW = 25.0  # flow times
+_CHAOTIC = 0.05  # |det A| / s³, past which a changing gradient is taken to amplify the wake
 _UNFADED = 0.3  # a run warns when the oldest births keep giving this share of c
 
 
@@ -29,16 +30,24 @@ class Window(NamedTuple):
 
     mean: Sample
     passed: Float[Array, " n"]  # flow times since the release
+    # A guess at the share of c from the oldest wake, which grows only in three dimensions.
+    unfaded: Float[Array, " n"]
 
     @classmethod
     def start(cls, now: Sample) -> Self:
-        return cls(now, 0 * now[0])
+        return cls(now, 0 * now[0], 0 * now[0])
 
-    def advanced(self, length: Array, age: Array, sample: Sample) -> Self:
+    def advanced(self, length: Array, age: Array, memory: Array, sample: Sample) -> Self:
         passed = length * sample[PACE]
         share = jnp.maximum(length / age, passed / (passed + _WINDOW / 2))
-        new = type(self)(self.mean + share * (sample - self.mean), self.passed + passed)
-        return jax.lax.stop_gradient(new)
+        a = ratio(sample[GRADIENT], sample[RATE]).reshape(3, 3, -1)
+        volume = abs((a[0] * cross(a[1], a[2])).sum(axis=0))
+        # The memory is short where the slip sweeps the wake away before it can grow.
+        unfaded = _UNFADED * volume / _CHAOTIC * jnp.minimum(memory * sample[RATE], 1)
+        mean, unfaded = (
+            v + share * (new - v) for v, new in zip(self[::2], (sample, unfaded), strict=True)
+        )
+        return jax.lax.stop_gradient(type(self)(mean, self.passed + passed, unfaded))
 
     @property
     def is_full(self) -> Array:

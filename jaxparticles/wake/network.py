@@ -40,8 +40,8 @@ from jaxparticles.wake.past import root
 
 Weights = Mapping[str, Numbers]
 
-# The numbers of channels. Each of the wake's shapes carries a third of the turned vectors.
-SLIPS, DRIFTS, TURNED, DEFORMATIONS, PRODUCTS, WAKE_SHAPES, BASIS = 8, 5, 9, 3, 2, 3, 6
+# The numbers of channels. Each of the wake's shapes carries three of the turned vectors.
+SLIPS, DRIFTS, TURNED, DEFORMATIONS, PRODUCTS, WAKE_SHAPES, BASIS = 8, 5, 12, 3, 2, 4, 6
 RECORDS, HIDDEN = 8, 48
 WORKING_NUMBERS = 1000  # about what a step needs for each particle, beside the state
 _SLOWEST = 0.02  # of the filters' rates, in 1/θ
@@ -62,7 +62,7 @@ SHAPES = {
     "drift_rate": (DRIFTS,),
     "turned_rate": (TURNED,),
     "shape_rate": (WAKE_SHAPES,),
-    "carriers": (WAKE_SHAPES, 2),
+    "carriers": (WAKE_SHAPES - 1, 2),
     "deformation_rate": (DEFORMATIONS,),
     "deformation_turn": (DEFORMATIONS,),
     "product_rate": (PRODUCTS,),
@@ -166,6 +166,8 @@ def _tensors(
     product, z = contract("cij,cjk->cik", *factors), _rates(weights, "product") * h
     products = materialised(product + scaled(filter_shares(z)[0], old.products - product))
     carriers = mixed(weights["carriers"], jnp.stack([moved - spin, spin]))
+    # An old wake follows −A, and only a carrier that does so exactly stays in step with it.
+    carriers = jnp.concatenate([carriers, -moved[None]])
     shapes, carriers, growth = stretched(old.shapes, carriers, _rates(weights, "shape") * h)
     tensors = jnp.concatenate([local[None], deformations, products, 2 * (shapes - identity(h) / 3)])
     new = old._replace(deformations=deformations, products=products, shapes=shapes)

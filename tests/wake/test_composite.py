@@ -127,6 +127,17 @@ def test_at_a_small_slip_it_is_second_order():
     assert share(*(jp.simulate(flow, fluid, sphere, times, model=m).slip for m in models)) < 0.01
 
 
+def test_a_bounce_at_a_fast_slip_converges():
+    ball = jp.Spheres(1.0, 8.0, [[0, 0, 2.8]], velocity=[[7.0, 0, -20.0]])
+    given = jp.flows.shear(0.0), jp.Fluid(1.0, 1.0), ball, np.linspace(0, 0.9, 6)
+    floor = jp.Wall((0, 0, 0), (0, 0, 1), restitution=0.9)
+    coarse, fine, finest = (
+        jp.simulate(*given, model="composite", walls=[floor], dt=0.9 / steps).velocity[0, -1]
+        for steps in (250, 1000, 4000)
+    )
+    assert finest[2] > 1 and share(fine, finest, 0) < min(0.01, share(coarse, finest, 0) / 2)
+
+
 def test_float32_gives_the_same_run():
     single, double = (
         jp.simulate(*arguments("abc_finite_slip_heavy", dtype), model="composite")

@@ -123,6 +123,17 @@ def test_it_warns_outside_its_training(gradient, dt):
     assert found.wake_growth[0] > 1
 
 
+def test_it_warns_late_in_a_chaotic_flow_and_not_in_a_plane_shear_that_swings():
+    given = jp.Fluid(1.0, 1e-3), jp.Spheres(0.001, 2.0, [[0.3, 1, 2]])
+    growth = {
+        (name, end): jp.simulate(
+            formula(name), *given, np.linspace(0, end, 11), model=by_surrogate("second-order")
+        ).wake_growth[0]
+        for name, end in (("abc", 10), ("abc", 60), ("oscillating_shear", 60))
+    }
+    assert growth["abc", 60] > 1 > max(growth["abc", 10], growth["oscillating_shear", 60])
+
+
 def test_a_steady_linear_flow_keeps_its_exact_route():
     given = jp.flows.shear(), jp.Fluid(1.0, 1.0), 0.1, [2.0]
     plain, other = (
