@@ -60,7 +60,7 @@ def resolved(case: Case) -> np.ndarray:
         lambda t: a**3 * case.slip_at(a**2 * t + 1e-20j).imag / 1e-20,
     )
     reach = case.speed * case.end + np.sqrt(case.end) * 25
-    steps = (SAVES - 1) * int(np.clip(60 * case.speed / a, 300, 1500))
+    steps = (SAVES - 1) * int(np.clip(40 * case.speed / a, 150, 500))
     solve = force_in_rotation if case.rotation else force_in_strain
     return solve(*histories, case.end / a**2, Mesh(steps, 3 + 2 * reach / a))[
         :: steps // (SAVES - 1)

@@ -88,7 +88,7 @@ def _loss(weights: Weights, batch: Examples, halvings: int) -> jax.Array:
     first, second = errors(weights, batch, halvings)
     swept = (batch.end[:, 9:12] ** 2).sum(axis=1).max(axis=-1) > 1e-3
     return (
-        jnp.log1p(first + 4 * first**2) + jnp.where(swept, 0.06, 0.25) * jnp.log1p(second)
+        jnp.log1p(first + 4 * first**2) + jnp.where(swept, 0.06, 0.4) * jnp.log1p(second)
     ).mean()
 
 

@@ -215,7 +215,7 @@ def path_history(
         kernels, found = _by_quadrature(model, along, motion, wanted)
     else:
         found = jax.tree.map(lambda v: v[..., cells], _by_surrogate(rule, _padded(along)))
-        kernels = list(found.c[: rule.order] * (wanted > 0))
+        kernels = list(jnp.where(wanted > 0, found.c[: rule.order], 0))
         found = found._replace(oldest=found.oldest * jnp.linalg.norm(found.c[0], axis=0).max())
     parts = dict(zip(("first_order_kernel", "second_order_kernel"), kernels, strict=False))
     parts |= {"share": _share(_padded(along))[cells]} if rule.fades else {}

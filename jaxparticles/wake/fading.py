@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxparticles.flows.base import rate_squared
@@ -19,6 +20,12 @@ def filter_shares(z: Array) -> tuple[Array, Array, Array]:
     return kept, z * kept, z * z / 2 * kept
 
 
+def quotient_of_times(top: Array, bottom: Array) -> Array:
+    """A quotient whose derivative does not square a time, which float32 may not hold."""
+    unit = lax.stop_gradient(1 / bottom)
+    return top * unit / (bottom * unit)
+
+
 def faded(memory: Array, length: Array, mean: Array, end: Array) -> tuple[Array, Array]:
     """A step of the memory time, dθ/dt = 1 − θ · pace. Returns the step's ∫dt/θ too.
 
@@ -26,7 +33,7 @@ def faded(memory: Array, length: Array, mean: Array, end: Array) -> tuple[Array,
     the gradient deforms a wake and the slip sweeps it away.
     """
     x = mean + (end - mean) * (mean + end) / (4 + mean + end)
-    before = memory / length
+    before = quotient_of_times(memory, length)
     after = (before + 1 + x / 2) / (1 + x * (1 + x / 2))
     # This is close to the logarithmic mean, which is exact while θ grows as the time does.
     middle = (before + after) / 6 + 2 / 3 * root(before * after)

@@ -101,10 +101,10 @@ def exchanged(groups: Array, angle: Array) -> Array:
     return materialised(contract("cjk,cki->cji", turn, groups))
 
 
-def basset_tail(filters: Array, slip: Vector, age: Array, memory: Array, rate: Array) -> Vector:
-    """√θ times the part of Basset's history that is much older than the `memory` θ."""
-    lost, unit = rate * (age - memory) ** 2 / (age * memory), jnp.sqrt(memory / (np.pi * age))
-    rates, shares = (v.astype(age.dtype)[:, None] for v in (LOG_RATES, _SHARES))
+def basset_tail(filters: Array, slip: Vector, kept: Array, rate: Array) -> Vector:
+    """√θ times the part of Basset's history that is much older than θ. `kept` is θ/t."""
+    lost, unit = rate * (1 - kept) ** 2 / kept, jnp.sqrt(kept / np.pi)
+    rates, shares = (v.astype(kept.dtype)[:, None] for v in (LOG_RATES, _SHARES))
     shares = materialised(shares * (lost / (lost + rates)) ** 2 * unit)
     slowest = unit * (lost / (lost + 0.5)) ** 2 * slip
     return materialised(slowest + contract("c,ci->i", shares, slip - filters))

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.contractions import contract
 from jaxparticles.numerics.products import Matrix, Vector, dot, materialised
-from jaxparticles.wake.fading import faded, filter_shares
+from jaxparticles.wake.fading import faded, filter_shares, quotient_of_times
 from jaxparticles.wake.filters import (
     LOG_RATES,
     basset_tail,
@@ -194,7 +194,7 @@ def _invariants(new: Filters, local: Matrix, basis: Array, drift: Vector | None)
         found += [dots.reshape(-1, len(zero)), materialised(across), along[None]]
     # All of these vanish at a steady slip in still fluid, where `swept` is 1.
     scalars = materialised(_squashed(jnp.stack([flowing, swept * (1 - swept), along, lag])))
-    invariants = jnp.concatenate([*found, (new.memory / new.age)[None]])
+    invariants = jnp.concatenate([*found, quotient_of_times(new.memory, new.age)[None]])
     return invariants, scalars, swept, materialised(strength / (0.5 + strength))
 
 
@@ -235,7 +235,10 @@ def advance(
     new, basis, carriers, growth = _tensors(weights, old, h, moved, spin, local)
     z = _rates(weights, "slip") * h
     slips = turning(old.slips, z, mean.slip, slip, weights["slip_turn"], spin)
-    log_step = materialised(length / ((old.age + age) / 6 + 2 / 3 * age * root(old.age / age)))
+    part, kept, before = (
+        materialised(quotient_of_times(t, age)) for t in (length, memory, old.age)
+    )
+    log_step = materialised(part / ((before + 1) / 6 + 2 / 3 * root(before)))
     tails = filtered(old.tail, LOG_RATES.astype(h.dtype)[:, None] * log_step, mean.slip, slip)
     new = new._replace(age=age, memory=memory, slips=slips, tail=tails)
     if mean.drift is not None and end.drift is not None:
@@ -250,7 +253,7 @@ def advance(
     on_source, on_rate, on_turned, on_plain = _gates(weights, invariants)
 
     # The tensors act on the slip's past, and what comes of that is remembered too.
-    tail = basset_tail(tails, slip, age, memory, jnp.exp(weights["tail_rate"]))
+    tail = basset_tail(tails, slip, kept, jnp.exp(weights["tail_rate"]))
     channels = materialised(jnp.concatenate([slips - slip, tail[None]]))
     whole = jnp.concatenate([channels, slip[None]])
     once = mixed(weights["to_turn"], whole).reshape(2, BASIS, *slip.shape)
@@ -264,4 +267,6 @@ def advance(
     c = materialised(contract("kc,ci->ki", materialised(on_plain).reshape(2, -1, len(h)), plain))
     c += materialised(contract("cij,kcj->ki", basis, gated.reshape(2, BASIS, *slip.shape)))
     oseen = 3 / 8 * 3**0.5 * swept * slip  # which is (3/8) |drift| u √θ once `swept` is 1
-    return new, jnp.stack([(c[0] + oseen - tail) * lax.rsqrt(memory), c[1] / memory])
+    return new, jnp.stack(
+        [(c[0] + oseen - tail) * lax.rsqrt(memory), quotient_of_times(c[1], memory)]
+    )

@@ -147,6 +147,27 @@ def test_float32_gives_the_same_run():
     assert share(single.slip, double.slip, 0) < 1e-4
 
 
+def test_float32_has_a_derivative_however_short_the_first_steps_are():
+    water, still = jp.Fluid(1000.0, 1e-3, (0, 0, -9.81)), jp.flows.shear(1.0)
+
+    def force(radius, times=(0, 0.01, 0.1)):
+        def slip(t):
+            return jax.numpy.array([1e-3, 0, 0]) * jax.numpy.sin(t)
+
+        return jp.loads(still, water, radius, times, model="composite", slip=slip).force[-1, 0]
+
+    def speed(radius):
+        bead = jp.Spheres(radius, 2500.0, np.zeros((1, 3), np.float32))
+        return jp.simulate(still, water, bead, [0, 1e-7], model="composite", dt=4e-9).slip[0, 1, 2]
+
+    with jax.enable_x64(False):
+        assert float(force(1e-4, [0.0])) == pytest.approx(-2 / 3 * np.pi * 1e-12, rel=1e-5, abs=0)
+        for function, radius in ((force, 1e-4), (speed, 1e-6)):
+            both = jax.jit(jax.value_and_grad(function))
+            change = (both(1.01 * radius)[0] - both(0.99 * radius)[0]) / (0.02 * radius)
+            assert float(both(radius)[1]) == pytest.approx(float(change), rel=5e-3, abs=0)
+
+
 def test_a_fit_recovers_a_radius_at_a_reynolds_number_of_five():
     water, times = jp.Fluid(1000.0, 1e-3, (0, 0, -9.81)), np.linspace(0, 0.1, 30)
     still = jp.flows.shear(0.0)
