@@ -92,7 +92,7 @@ def wake() -> None:
     position = np.random.default_rng(0).uniform(0, 2 * np.pi, (FEWER, 3)).astype(np.float32)
     spheres = jp.Spheres(0.004, 2.0, position)
     work = Workload(jp.flows.abc(), jp.Fluid(1.0, 1e-3), spheres, np.linspace(0, 20, 11), None)
-    runs = {name: jitted(work, model=name) for name in ("maxey-riley", "second-order")}
+    runs = {name: jitted(work, model=name) for name in ("maxey-riley", "composite", "second-order")}
     table(f"ABC flow, float32, under jit, {FEWER:,}", runs, FEWER * STEPS)
 
 

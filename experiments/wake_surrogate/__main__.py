@@ -57,8 +57,8 @@ def main() -> None:
         save_weights(given.out, weights)
 
     long = seen.pop("long")
-    # The coherent paths are the hardest, so they count twice.
-    short = Examples(*map(np.concatenate, zip(*seen.values(), seen["coherent"], strict=True)))
+    # The recorded paths are most like users' own, so they count twice.
+    short = Examples(*map(np.concatenate, zip(*seen.values(), seen["recorded"], strict=True)))
     updates = 10 * max(round(given.size * UPDATES / 10), 1)
     sets = ([(short, 64, 0)] * 3 + [(short, 64, 1)]) * 4 + [(long, 32, 1)]
     train(first_weights(rng), sets, updates, report)

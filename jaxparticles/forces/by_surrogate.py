@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxparticles.forces.local import Local, square
 from jaxparticles.forces.path import Outlook, PathState, WakeRule
 from jaxparticles.forces.state import Step
-from jaxparticles.numerics.products import Vector, materialised
+from jaxparticles.numerics.products import Vector, held
 from jaxparticles.wake.extent import Window
 from jaxparticles.wake.forecast import foreseen
 from jaxparticles.wake.network import Filters, Inputs, advance, novelty
@@ -38,11 +38,11 @@ def inputs_of(
 ) -> Inputs:
     """Like the quadrature, the network sees only the part of the gradient that keeps volumes."""
     trace = (gradient[0, 0] + gradient[1, 1] + gradient[2, 2]) / 3
-    gradient = materialised(gradient - trace * jnp.eye(3, dtype=slip.dtype)[:, :, None])
+    gradient = held(gradient - trace * jnp.eye(3, dtype=slip.dtype)[:, :, None])
     if not rule.finite_slip:
         return Inputs(gradient, None, slip)
     factor = rule.slowing(square(slip), radius, viscosity) / jnp.sqrt(viscosity)
-    return Inputs(gradient, materialised(materialised(factor) * slip), slip)
+    return Inputs(gradient, held(held(factor) * slip), slip)
 
 
 def swept_sample(at: Inputs, viscosity: Array) -> Sample:
@@ -98,13 +98,11 @@ class SurrogateState(PathState):
             jnp.stack([0 * now, self.total, self.total + old.last_total]),
         )
         is_slip = jnp.arange(len(now))[:, None] >= _SLIP.start
-        steepness = jnp.where(
-            is_slip, materialised(self._steepness(now[_SLIP], at, ahead) + 0 * ahead), 1
-        )
-        total, then = map(materialised, foreseen(recent, now, ahead, steepness))
+        steepness = jnp.where(is_slip, held(self._steepness(now[_SLIP], at, ahead) + 0 * ahead), 1)
+        total, then = map(held, foreseen(recent, now, ahead, steepness))
         # The first interval was not foreseen, so the network takes it with the second.
         length = ahead + self.elapsed * (old.last_length == 0)
-        made_up = materialised((total + self.total - old.expected) * (1 / length))
+        made_up = held((total + self.total - old.expected) * (1 / length))
         mean, end = (_inputs(rows, rule, at) for rows in (made_up, then))
         filters, c = advance(shipped_weights(now.dtype), old.filters, length, mean, end)
         seen = swept_sample(mean, at.viscosity)

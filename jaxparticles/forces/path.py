@@ -20,7 +20,7 @@ from jaxparticles.forces import terms
 from jaxparticles.forces.local import Local, around, square
 from jaxparticles.forces.state import AddedForce, LinearForce, ModelState, Step
 from jaxparticles.history.stepped import SteppedVector
-from jaxparticles.numerics.products import Vector, materialised
+from jaxparticles.numerics.products import Vector, held
 from jaxparticles.numerics.seldom import if_due
 from jaxparticles.numerics.time_grid import STRIDES
 from jaxparticles.wake import extent
@@ -51,7 +51,7 @@ class WakeRule(NamedTuple):
         """ψ."""
         if self.sweep is None:
             return 1.0
-        return materialised(self.sweep(root(slip_squared * (radius / viscosity) ** 2)))
+        return self.sweep(root(slip_squared * (radius / viscosity) ** 2))
 
 
 class _Watch(NamedTuple):
@@ -137,15 +137,15 @@ class PathState(ModelState):
             return 0.0, 0.0
         # Any rate near one over the interval serves, since the rest makes up the difference.
         slowest = 2.26 / (self.rule.quadrature.interval * dt)
-        speed = materialised(square(slip))
+        speed = held(square(slip))
 
         def sweep_at(speed: Array) -> Array:
             return (
                 speed / at.viscosity * self.rule.slowing(speed, at.body.radius, at.viscosity) ** 2
             )
 
-        sweep, slope = jax.jvp(sweep_at, (speed,), (jnp.ones_like(speed),))
-        whole = materialised(jnp.sqrt(sweep + slowest))
+        sweep, slope = map(held, jax.jvp(sweep_at, (speed,), (jnp.ones_like(speed),)))
+        whole = held(jnp.sqrt(sweep + slowest))
         return 3 / 8 * sweep / (whole + jnp.sqrt(slowest)), 3 / 8 * slope / whole
 
     def _steepness(self, slip: Vector, at: Local, ahead: Array) -> Array | float:
@@ -190,15 +190,15 @@ class PathState(ModelState):
     def advanced(self, at: Local, step: Step) -> tuple[Self, AddedForce]:
         length, factors = step.dt * step.coeffs.length, terms.history(at.body, self.rule.surface)
         elapsed, (_, response, _, share) = self.elapsed + length, self.evaluated
-        c = materialised(response.at(elapsed))
+        c = held(response.at(elapsed))
         prompt, slope = self._prompt(at.slip, at, step.dt)
         first = c[0] + prompt * at.slip
         new, now, second = self._sampled(at, step, first, c)
         force = -factors.second * second
         if share is not None:
             kept = share[0] + elapsed / response.length * (share[1].value - share[0])
-            force = materialised(kept) * sum(terms.fading_terms(at).values(), force)
-        force = materialised(force - factors.first * first)
+            force = held(kept) * sum(terms.fading_terms(at).values(), force)
+        force = held(force - factors.first * first)
         total = new.total + length / 2 * (new.newest + now)
         new = replace(new, elapsed=elapsed, total=total, newest=now)
 
@@ -206,9 +206,9 @@ class PathState(ModelState):
         new = if_due(ahead > 0, lambda state: state._evaluate(at, step, ahead), new)
         if not self.rule.finite_slip:
             return new, lambda at: force
-        unit, along = jnp.eye(3, dtype=force.dtype)[:, :, None], materialised(slope * at.slip)
+        unit, along = jnp.eye(3, dtype=force.dtype)[:, :, None], held(slope * at.slip)
         resistance = factors.first * (prompt * unit + along[:, None] * at.slip)
-        return new, LinearForce(at.slip, force, materialised(resistance))
+        return new, LinearForce(at.slip, force, held(resistance))
 
     def monitored(self) -> dict[str, Array]:
         watch = self.evaluated.watch

@@ -10,7 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxparticles.numerics.products import materialised
+from jaxparticles.numerics.products import held
 
 
 def _letters(spec: str) -> list[str]:
@@ -44,7 +44,7 @@ def _shaped(*arguments: jax.core.ShapedArray, spec: str) -> jax.core.ShapedArray
 def _transposed(which: int, cotangent: Array, *arguments: Any, spec: str) -> Array:
     *given, kept = _letters(spec)
     spec = f"{kept},{given[1 - which]}->{given[which]}"
-    return materialised(contract(spec, materialised(cotangent), arguments[1 - which]))
+    return held(contract(spec, held(cotangent), arguments[1 - which]))
 
 
 def _batched(arguments: tuple, axes: tuple, *, spec: str) -> tuple[Array, int]:

@@ -156,23 +156,31 @@ multiply = _bilinear(
 )
 
 
-def _materialised(value: Array) -> Array:
+def _materialised(value: Array, *, barrier: bool) -> Array:
+    if barrier:
+        return jax.lax.optimization_barrier(value)
     # XLA stores a true division, but repeats cheap arithmetic in every loop that reads its result.
     return value / (1 + 0 * value)
 
 
 _materialised_p = Primitive("materialised")
-_materialised_p.def_impl(lambda value: value)
-_materialised_p.def_abstract_eval(lambda value: value)
-ad.deflinear2(_materialised_p, lambda cotangent, _: [_materialised_p.bind(cotangent)])
+_materialised_p.def_impl(lambda value, barrier: value)
+_materialised_p.def_abstract_eval(lambda value, barrier: value)
+ad.deflinear2(_materialised_p, lambda cotangent, _, **how: [_materialised_p.bind(cotangent, **how)])
 batching.defvectorized(_materialised_p)
 mlir.register_lowering(_materialised_p, mlir.lower_fun(_materialised, False), platform="cpu")
-mlir.register_lowering(_materialised_p, lambda context, value: [value])
+mlir.register_lowering(_materialised_p, lambda context, value, barrier: [value])
 
 
 def materialised(value: Array) -> Array:
     """The same value, which a CPU must compute once and keep. The same holds for its derivative."""
-    return _materialised_p.bind(value)
+    return _materialised_p.bind(value, barrier=False)
+
+
+def held(value: Array) -> Array:
+    """Like `materialised`, but by a barrier, which in a long chain of small loops costs less."""
+    # Older versions of XLA drop a barrier before they fuse.
+    return _materialised_p.bind(value, barrier=jax.__version_info__ >= (0, 12))
 
 
 def quotient(value: Array, divisor: Array) -> Array:

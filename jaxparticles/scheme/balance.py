@@ -25,6 +25,7 @@ from jaxparticles.numerics.products import (
     apply,
     combine,
     cross,
+    held,
     materialised,
     quotient,
     stack,
@@ -121,13 +122,13 @@ def _resisted(resistance: Matrix, free: Vector, guess: Vector) -> Vector:
     x, y, z = (free[k] - guess[k] for k in range(3))
     # Cramer's rule, by component, since one loop over all of it would not be vectorised.
     cofactors = e * i - f * h, f * g - d * i, d * h - e * g
-    scale = materialised(1 / (a * cofactors[0] + b * cofactors[1] + c * cofactors[2]))
+    scale = held(1 / (a * cofactors[0] + b * cofactors[1] + c * cofactors[2]))
     found = (
         cofactors[0] * x + (c * h - b * i) * y + (b * f - c * e) * z,
         cofactors[1] * x + (a * i - c * g) * y + (c * d - a * f) * z,
         cofactors[2] * x + (b * g - a * h) * y + (a * e - b * d) * z,
     )
-    return materialised(guess + stack(*(materialised(scale * v) for v in found)))
+    return held(guess + stack(*(held(scale * v) for v in found)))
 
 
 def _slow(tile: Tile, at: Local, stepped: Vector, added: Iterable[Callable]) -> _Slow:
@@ -230,7 +231,7 @@ def slip_increment(now: Now) -> tuple[Vector, Callable[[Vector], Balance]]:
         linear = [force.resistance for force in added if isinstance(force, LinearForce)]
         solved = quotient(slow.total(at, drive), scale)
         if linear:
-            solved = _resisted(sum(linear[1:], linear[0]) * materialised(1 / scale), solved, guess)
+            solved = _resisted(sum(linear[1:], linear[0]) * held(1 / scale), solved, guess)
 
         def slow_after(increment: Vector) -> _Slow:
             after = at._replace(slip=at.slip + increment - guess)

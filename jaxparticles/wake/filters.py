@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxparticles.numerics.contractions import contract
-from jaxparticles.numerics.products import Matrix, Vector, dot, materialised
+from jaxparticles.numerics.products import Matrix, Vector, dot, held
 from jaxparticles.wake.fading import filter_shares
 
 # B f = (πt)^(−1/2) [f + Σ share · (f − filter of f)], for filters with these rates in ln t.
@@ -23,12 +23,12 @@ def identity(like: Array) -> Matrix:
 
 
 def mixed(weights: Array, channels: Array) -> Array:
-    return dot(weights, materialised(channels))
+    return dot(weights, channels)
 
 
 def mixed_with_transposes(weights: Array, tensors: Array) -> Array:
     plain, other = jnp.split(mixed(weights, tensors), 2)
-    return materialised(plain + other.swapaxes(1, 2))
+    return held(plain + other.swapaxes(1, 2))
 
 
 def scaled(factors: Array, channels: Array) -> Array:
@@ -39,8 +39,8 @@ def scaled(factors: Array, channels: Array) -> Array:
 def overlaps(channels: Array) -> Array:
     """The scalar products of each channel with itself and with its next two neighbours."""
     axes, twice = "cij"[: channels.ndim - 1], jnp.concatenate([channels, channels[:2]])
-    others = materialised(jnp.stack([twice[k : k + len(channels)] for k in range(3)]))
-    return materialised(contract(f"{axes},k{axes}->kc", channels, others))
+    others = (twice[k : k + len(channels)] for k in range(3))
+    return jnp.stack([held(contract(f"{axes},{axes}->c", channels, v)) for v in others])
 
 
 def _each(factors: Array, value: Array) -> Array:
@@ -50,8 +50,8 @@ def _each(factors: Array, value: Array) -> Array:
 
 def filtered(old: Array, z: Array, mean: Array, end: Array) -> Array:
     """A step of filters that all follow one value, each by its own `z`."""
-    kept, on_mean, on_end = map(materialised, filter_shares(z))
-    return materialised(scaled(kept, old) + _each(on_mean, mean) + _each(on_end, end))
+    kept, on_mean, on_end = map(held, filter_shares(z))
+    return held(scaled(kept, old) + _each(on_mean, mean) + _each(on_end, end))
 
 
 def turning(old: Array, z: Array, mean: Array, end: Array, turn: Array, spin: Matrix) -> Array:
@@ -59,18 +59,18 @@ def turning(old: Array, z: Array, mean: Array, end: Array, turn: Array, spin: Ma
 
     Such filters can hold inertial waves. The rotation is Cayley's, which keeps every length.
     """
-    old, half = materialised(old + _each(z / 2, mean)), turn[:, None] / 2
-    angle_squared = materialised(contract("ij,ij->", spin, spin) / 2)
-    once = materialised(2 * half / (1 + half**2 * angle_squared))
+    old, half = held(old + _each(z / 2, mean)), turn[:, None] / 2
+    angle_squared = held(contract("ij,ij->", spin, spin) / 2)
+    once = held(2 * half / (1 + half**2 * angle_squared))
     if mean.ndim == spin.ndim:
-        square = materialised(contract("ij,jk->ik", spin, spin))
-        rotation = materialised(identity(z) + _each(once, spin) + _each(once * half, square))
-        old = materialised(contract("cij,cjk->cik", rotation, old))
+        square = held(contract("ij,jk->ik", spin, spin))
+        rotation = held(identity(z) + _each(once, spin) + _each(once * half, square))
+        old = held(contract("cij,cjk->cik", rotation, old))
         old = contract("cij,ckj->cik", old, rotation)
     else:
-        moved = materialised(contract("ij,cj->ci", spin, old))
+        moved = held(contract("ij,cj->ci", spin, old))
         old += scaled(once, moved) + scaled(once * half, contract("ij,cj->ci", spin, moved))
-    return filtered(materialised(old), z, mean / 2, end)
+    return filtered(held(old), z, mean / 2, end)
 
 
 def stretched(shapes: Array, tensors: Array, z: Array) -> tuple[Array, Array, Array]:
@@ -80,13 +80,13 @@ def stretched(shapes: Array, tensors: Array, z: Array) -> tuple[Array, Array, Ar
     that it carries cannot outgrow P, so it stays bounded. Yet it does not fade along P's longest
     axis, just as an old wake does not.
     """
-    step = materialised(identity(z) + tensors + contract("cij,cjk->cik", tensors, tensors) / 2)
-    half = materialised(contract("cij,cjk->cik", step, shapes))
-    shrink = materialised(1 / contract("cij,cij->c", half, step))
-    moved = scaled(materialised(shrink / (1 + z)), contract("cij,ckj->cik", half, step))
-    shapes = moved + materialised(z / (1 + z))[:, None, None] * (identity(z) / 3)
-    step = scaled(materialised(jnp.sqrt(shrink)), step)
-    return materialised(shapes), materialised(step), 2 * (1 - shrink) / (1 + shrink)
+    step = held(identity(z) + tensors + contract("cij,cjk->cik", tensors, tensors) / 2)
+    half = held(contract("cij,cjk->cik", step, shapes))
+    shrink = held(1 / contract("cij,cij->c", half, step))
+    moved = scaled(held(shrink / (1 + z)), contract("cij,ckj->cik", half, step))
+    shapes = moved + held(z / (1 + z))[:, None, None] * (identity(z) / 3)
+    step = scaled(held(jnp.sqrt(shrink)), step)
+    return held(shapes), held(step), 2 * (1 - shrink) / (1 + shrink)
 
 
 def exchanged(groups: Array, angle: Array) -> Array:
@@ -94,17 +94,17 @@ def exchanged(groups: Array, angle: Array) -> Array:
 
     So a memory can fade and come back, as an old wake does when a deformation is undone.
     """
-    scale = materialised(1 / (1 + angle**2 / 4))
+    scale = held(1 / (1 + angle**2 / 4))
     cosine, sine, zero = 2 * scale - 1, scale * angle, 0 * scale
     rows = (cosine, sine, zero), (-sine, cosine, zero), (zero, zero, 1 + zero)
-    turn = materialised(jnp.stack([jnp.stack(row, axis=1) for row in rows], axis=1))
-    return materialised(contract("cjk,cki->cji", turn, groups))
+    turn = held(jnp.stack([jnp.stack(row, axis=1) for row in rows], axis=1))
+    return held(contract("cjk,cki->cji", turn, groups))
 
 
 def basset_tail(filters: Array, slip: Vector, kept: Array, rate: Array) -> Vector:
     """√θ times the part of Basset's history that is much older than θ. `kept` is θ/t."""
     lost, unit = rate * (1 - kept) ** 2 / kept, jnp.sqrt(kept / np.pi)
     rates, shares = (v.astype(kept.dtype)[:, None] for v in (LOG_RATES, _SHARES))
-    shares = materialised(shares * (lost / (lost + rates)) ** 2 * unit)
+    shares = held(shares * (lost / (lost + rates)) ** 2 * unit)
     slowest = unit * (lost / (lost + 0.5)) ** 2 * slip
-    return materialised(slowest + contract("c,ci->i", shares, slip - filters))
+    return held(slowest + contract("c,ci->i", shares, slip - filters))

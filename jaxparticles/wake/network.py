@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.contractions import contract
-from jaxparticles.numerics.products import Matrix, Vector, dot, materialised
+from jaxparticles.numerics.products import Matrix, Vector, dot, held
 from jaxparticles.wake.fading import faded, filter_shares, quotient_of_times
 from jaxparticles.wake.filters import (
     LOG_RATES,
@@ -149,8 +149,8 @@ def _gates(weights: Weights, invariants: Array) -> list[Array]:
     def bent(x: Array) -> Array:
         return x * (1 + _squashed(x)) / 2
 
-    hidden = materialised(bent(layer("first", materialised(invariants))))
-    hidden = materialised(hidden + bent(layer("second", hidden)))
+    hidden = held(bent(layer("first", invariants)))
+    hidden += bent(layer("second", hidden))
     ends = np.cumsum([0, *_GATES])
     return [layer("gates", hidden, slice(*pair)) for pair in zip(ends, ends[1:], strict=False)]
 
@@ -159,12 +159,12 @@ def _tensors(
     weights: Weights, old: Filters, h: Array, moved: Matrix, spin: Matrix, local: Matrix
 ) -> tuple[Filters, Array, Array, Array]:
     """Step the gradient's filters. Returns the basis made of them, and what `stretched` gives."""
-    mean, z = materialised(moved * (1 / h)), _rates(weights, "deformation") * h
+    mean, z = held(moved * (1 / h)), _rates(weights, "deformation") * h
     deformations = turning(old.deformations, z, mean, local, weights["deformation_turn"], spin)
     middle = jnp.concatenate([mean[None], (old.deformations + deformations) / 2])
     factors = jnp.split(mixed_with_transposes(weights["factors"], middle), 2)
     product, z = contract("cij,cjk->cik", *factors), _rates(weights, "product") * h
-    products = materialised(product + scaled(filter_shares(z)[0], old.products - product))
+    products = held(product + scaled(filter_shares(z)[0], old.products - product))
     carriers = mixed(weights["carriers"], jnp.stack([moved - spin, spin]))
     # An old wake follows −A, and only a carrier that does so exactly stays in step with it.
     carriers = jnp.concatenate([carriers, -moved[None]])
@@ -181,21 +181,21 @@ def _invariants(new: Filters, local: Matrix, basis: Array, drift: Vector | None)
     """
     sizes, rate, zero = overlaps(basis), contract("ij,ij->", local, local), 0 * new.age
     found = [rate[None], contract("ij,ji->", local, local)[None], sizes.reshape(-1, len(zero))]
-    strength = flowing = materialised(rate + sum(sizes[0]) / BASIS)
+    strength = flowing = held(rate + sum(sizes[0]) / BASIS)
     swept = along = lag = zero
     if drift is None:
         found.append(jnp.zeros((INVARIANTS - 3 - 3 * BASIS, len(zero)), zero.dtype))
     else:
-        v = materialised(jnp.concatenate([drift[None], new.drifts]) * jnp.sqrt(new.memory / 3))
-        dots, other = overlaps(v), materialised(jnp.concatenate([v[:1], v[:-1]]))
+        v = held(jnp.concatenate([drift[None], new.drifts]) * jnp.sqrt(new.memory / 3))
+        dots, other = overlaps(v), held(jnp.concatenate([v[:1], v[:-1]]))
         swept, lag, strength = dots[0, 0], dots[0, 0] - dots[1, 0], flowing + sum(dots[0])
-        along = materialised(contract("i,i->", v[0], contract("ij,j->i", local, v[0])))
-        across = contract("ci,ci->c", v, materialised(contract("cij,cj->ci", basis, other)))
-        found += [dots.reshape(-1, len(zero)), materialised(across), along[None]]
+        along = held(contract("i,i->", v[0], contract("ij,j->i", local, v[0])))
+        across = contract("ci,ci->c", v, held(contract("cij,cj->ci", basis, other)))
+        found += [dots.reshape(-1, len(zero)), held(across), along[None]]
     # All of these vanish at a steady slip in still fluid, where `swept` is 1.
-    scalars = materialised(_squashed(jnp.stack([flowing, swept * (1 - swept), along, lag])))
+    scalars = held(_squashed(jnp.stack([flowing, swept * (1 - swept), along, lag])))
     invariants = jnp.concatenate([*found, quotient_of_times(new.memory, new.age)[None]])
-    return invariants, scalars, swept, materialised(strength / (0.5 + strength))
+    return invariants, scalars, swept, held(strength / (0.5 + strength))
 
 
 def _remembered(
@@ -208,13 +208,13 @@ def _remembered(
     # Without this gain a slow filter would stay nearly empty.
     source = mixed((1 + 0.3 / (least + rates)) * weights["source"], sources)
     on_rate, angle = jnp.split(on_rate, [TURNED])
-    z = materialised(h * (least + rates * (1 + 0.9 * _squashed(on_rate))))
-    (kept, on_mean, on_end), half = map(materialised, filter_shares(z)), (old.source + source) / 4
-    turned = materialised(old.turned + scaled(z, half)).reshape(WAKE_SHAPES, -1, *source.shape[1:])
-    turned = materialised(contract("cij,ckj->cki", carriers, turned))
+    z = held(h * (least + rates * (1 + 0.9 * _squashed(on_rate))))
+    (kept, on_mean, on_end), half = map(held, filter_shares(z)), (old.source + source) / 4
+    turned = held(old.turned + scaled(z, half)).reshape(WAKE_SHAPES, -1, *source.shape[1:])
+    turned = held(contract("cij,ckj->cki", carriers, turned))
     turned = exchanged(turned, h * angle).reshape(source.shape)
     turned = scaled(kept, turned) + scaled(on_mean, half) + scaled(on_end, source)
-    return old._replace(turned=materialised(turned), source=source)
+    return old._replace(turned=held(turned), source=source)
 
 
 def advance(
@@ -226,46 +226,44 @@ def advance(
         sweep = 0 if at.drift is None else length / 3 * contract("i,i->", at.drift, at.drift)
         return root(contract("ij,ij->", *[length * at.gradient] * 2) + sweep**2)
 
-    memory, h = map(materialised, faded(old.memory, length, pace(mean), pace(end)))
+    memory, h = map(held, faded(old.memory, length, pace(mean), pace(end)))
     age, slip = old.age + length, end.slip
-    local, moved = materialised(memory * end.gradient), materialised(length * mean.gradient)
-    spin = materialised((moved - moved.swapaxes(0, 1)) / 2)
+    local, moved = held(memory * end.gradient), held(length * mean.gradient)
+    spin = held((moved - moved.swapaxes(0, 1)) / 2)
 
     # The first layer of filters follows the inputs.
     new, basis, carriers, growth = _tensors(weights, old, h, moved, spin, local)
     z = _rates(weights, "slip") * h
     slips = turning(old.slips, z, mean.slip, slip, weights["slip_turn"], spin)
-    part, kept, before = (
-        materialised(quotient_of_times(t, age)) for t in (length, memory, old.age)
-    )
-    log_step = materialised(part / ((before + 1) / 6 + 2 / 3 * root(before)))
+    part, kept, before = (held(quotient_of_times(t, age)) for t in (length, memory, old.age))
+    log_step = held(part / ((before + 1) / 6 + 2 / 3 * root(before)))
     tails = filtered(old.tail, LOG_RATES.astype(h.dtype)[:, None] * log_step, mean.slip, slip)
     new = new._replace(age=age, memory=memory, slips=slips, tail=tails)
     if mean.drift is not None and end.drift is not None:
         z = _rates(weights, "drift") * h
         new = new._replace(drifts=filtered(old.drifts, z, mean.drift, end.drift))
     invariants, scalars, swept, active = _invariants(new, local, basis, end.drift)
-    invariants = materialised(3 * _squashed(jnp.concatenate([invariants, growth / h]) / 2))
+    invariants = held(3 * _squashed(jnp.concatenate([invariants, growth / h]) / 2))
     rates = _rates(weights, "record")
     record = dot((1 + 0.3 / rates) * weights["records"], invariants)
-    records = materialised(record + filter_shares(rates * h)[0] * (old.records - record))
+    records = held(record + filter_shares(rates * h)[0] * (old.records - record))
     new, invariants = new._replace(records=records), jnp.concatenate([invariants, records])
     on_source, on_rate, on_turned, on_plain = _gates(weights, invariants)
 
     # The tensors act on the slip's past, and what comes of that is remembered too.
     tail = basset_tail(tails, slip, kept, jnp.exp(weights["tail_rate"]))
-    channels = materialised(jnp.concatenate([slips - slip, tail[None]]))
+    channels = held(jnp.concatenate([slips - slip, tail[None]]))
     whole = jnp.concatenate([channels, slip[None]])
     once = mixed(weights["to_turn"], whole).reshape(2, BASIS, *slip.shape)
-    once = materialised(contract("cij,kcj->kci", basis, once)).reshape(-1, *slip.shape)
-    channels, own = map(materialised, (active * channels, contract("c,i->ci", scalars, slip)))
+    once = held(contract("cij,kcj->kci", basis, once)).reshape(-1, *slip.shape)
+    channels, own = map(held, (active * channels, contract("c,i->ci", scalars, slip)))
     sources = scaled(1 + on_source, jnp.concatenate([once, channels, own[:1]]))
     new = _remembered(weights, new, h, sources, carriers, on_rate)
 
     gated = mixed(weights["out"], scaled(1 + on_turned, jnp.concatenate([new.turned, whole])))
-    plain = materialised(jnp.concatenate([new.turned, channels, own]))
-    c = materialised(contract("kc,ci->ki", materialised(on_plain).reshape(2, -1, len(h)), plain))
-    c += materialised(contract("cij,kcj->ki", basis, gated.reshape(2, BASIS, *slip.shape)))
+    plain = jnp.concatenate([new.turned, channels, own])
+    c = held(contract("kc,ci->ki", held(on_plain).reshape(2, -1, len(h)), plain))
+    c += held(contract("cij,kcj->ki", basis, gated.reshape(2, BASIS, *slip.shape)))
     oseen = 3 / 8 * 3**0.5 * swept * slip  # which is (3/8) |drift| u √θ once `swept` is 1
     return new, jnp.stack(
         [(c[0] + oseen - tail) * lax.rsqrt(memory), quotient_of_times(c[1], memory)]
