@@ -21,8 +21,8 @@ from experiments.ayala import (
 )
 from experiments.common import save
 
-RADII, COUNT = np.array([20e-6, 40e-6]), 32768
-MODELS = ("stokes", "maxey-riley", "finite-re", "composite")
+RADII, COUNT = np.array([20e-6, 40e-6]), 16384
+MODELS = ("stokes", "maxey-riley", "composite")
 KOLMOGOROV_LENGTH = (VISCOSITY**3 / DISSIPATION) ** 0.25
 STRETCHES, SAVES, DT = 6, 16, 6.4e-4  # the first stretch is discarded
 TIMES = np.linspace(0, 0.25 * STRETCHES, STRETCHES * SAVES + 1)
@@ -57,7 +57,7 @@ def main() -> None:
                 own, more = (f"{m[row, i]:.3f} ± {e[row, i]:.3f}" for m, e in (value, change))
                 print(f"    {name}, {1e6 * radius:.0f} µm: {own}; change in per cent {more}")
             if number:
-                place = np.arange(len(RADII)) + (number - 2) / 4
+                place = np.arange(len(RADII)) + (number - 1.5) / 4
                 ax.bar(place, change[0][row], 0.22, yerr=change[1][row], capsize=3, label=model)
         for warning in caught:
             print(f"    {warning.message}", flush=True)
