@@ -127,6 +127,7 @@ def test_at_a_small_slip_it_is_second_order():
     assert share(*(jp.simulate(flow, fluid, sphere, times, model=m).slip for m in models)) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore::jaxparticles.AccuracyWarning")  # of the coarsest step
 def test_a_bounce_at_a_fast_slip_converges():
     ball = jp.Spheres(1.0, 8.0, [[0, 0, 2.8]], velocity=[[7.0, 0, -20.0]])
     given = jp.flows.shear(0.0), jp.Fluid(1.0, 1.0), ball, np.linspace(0, 0.9, 6)
