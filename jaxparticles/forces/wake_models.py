@@ -66,9 +66,9 @@ class WakeModel(Model):
         if wake.growth > 1 and self.wake == "surrogate":
             problems.append(
                 "The particles whose wake_growth is above 1 have left what the wake's surrogate "
-                "was trained on. Either the response keeps growing, as in an elliptic vortex or a "
-                "planar strain, so that the force is wrong late in the run; or the step is too "
-                "long for the gradient, which a smaller dt mends."
+                "was trained on. Either the response keeps growing, as in an elliptic vortex, a "
+                "planar strain or a chaotic flow, so that the force is wrong late in the run; or "
+                "the step is too long for the gradient, which a smaller dt mends."
             )
         elif wake.growth > 1:
             problems.append(
