@@ -2,15 +2,11 @@
 
 import itertools
 from functools import partial
-from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxparticles.numerics.products import held
+from jaxparticles.numerics.products import bilinear, held
 
 
 def _letters(spec: str) -> list[str]:
@@ -35,30 +31,14 @@ def _written_out(a: Array, b: Array, *, spec: str) -> Array:
     return sum(others, first)
 
 
-def _shaped(*arguments: jax.core.ShapedArray, spec: str) -> jax.core.ShapedArray:
-    specs = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arguments)
-    result = jax.eval_shape(partial(_written_out, spec=spec), *specs)
-    return jax.core.ShapedArray(result.shape, result.dtype)
-
-
-def _transposed(which: int, cotangent: Array, *arguments: Any, spec: str) -> Array:
+def _transposed(which: int, cotangent: Array, other: Array, shape: tuple, *, spec: str) -> Array:
     *given, kept = _letters(spec)
-    spec = f"{kept},{given[1 - which]}->{given[which]}"
-    return held(contract(spec, held(cotangent), arguments[1 - which]))
+    return held(contract(f"{kept},{given[1 - which]}->{given[which]}", held(cotangent), other))
 
 
-def _batched(arguments: tuple, axes: tuple, *, spec: str) -> tuple[Array, int]:
-    return jax.vmap(partial(_written_out, spec=spec), tuple(axes))(*arguments), 0
-
-
-_contract_p = Primitive("contract")
-_contract_p.def_impl(_written_out)
-_contract_p.def_abstract_eval(_shaped)
-ad.defbilinear(_contract_p, partial(_transposed, 0), partial(_transposed, 1))
-batching.primitive_batchers[_contract_p] = _batched
-mlir.register_lowering(_contract_p, mlir.lower_fun(_written_out, multiple_results=False))
+_contract = bilinear(_written_out, partial(_transposed, 0), partial(_transposed, 1))
 
 
 def contract(spec: str, a: Array, b: Array) -> Array:
     """`jnp.einsum` for each particle. The `spec` leaves out the particle's axis, which is last."""
-    return _contract_p.bind(a, b, spec=spec)
+    return _contract(a, b, spec=spec)

@@ -65,20 +65,20 @@ def stack(x: Array, y: Array, z: Array) -> Array:
     return _selected(*parts) if others or any(kind.sharding.spec) else _stack_p.bind(*parts)
 
 
-def _bilinear(function: Callable, *transposes: Callable) -> Callable:
+def bilinear(function: Callable, *transposes: Callable) -> Callable:
     """`transposes` give each argument's cotangent from (cotangent, other argument, own shape)."""
     primitive = Primitive(function.__name__)
 
-    def transposed(which: int, cotangent: Array, *arguments: Any, **options: int) -> Array:
+    def transposed(which: int, cotangent: Array, *arguments: Any, **options: int | str) -> Array:
         shape = arguments[which].aval.shape
         return transposes[which](cotangent, arguments[1 - which], shape, **options)
 
-    def shaped(*arguments: jax.core.ShapedArray, **options: int) -> jax.core.ShapedArray:
+    def shaped(*arguments: jax.core.ShapedArray, **options: int | str) -> jax.core.ShapedArray:
         specs = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arguments)
         result = jax.eval_shape(partial(function, **options), *specs)
         return jax.core.ShapedArray(result.shape, result.dtype)
 
-    def batched(arguments: tuple, axes: tuple, **options: int) -> tuple[Array, int]:
+    def batched(arguments: tuple, axes: tuple, **options: int | str) -> tuple[Array, int]:
         return jax.vmap(partial(function, **options), tuple(axes))(*arguments), 0
 
     primitive.def_impl(function)
@@ -129,27 +129,27 @@ def _overlaps(vector: Vector, rows: Array, count: int) -> Array:
     return jnp.tensordot(rows[:count], vector, 2, precision="highest")
 
 
-combine = _bilinear(
+combine = bilinear(
     _combine,
     lambda cotangent, rows, shape: _overlaps(cotangent, rows, shape[0]),
     lambda cotangent, factors, shape: outer(factors, materialised(cotangent), rows=shape[0]),
 )
-outer: Callable = _bilinear(
+outer: Callable = bilinear(
     _outer,
     lambda cotangent, vector, shape, rows: _overlaps(vector, cotangent, shape[0]),
     lambda cotangent, factors, shape, rows: combine(factors, cotangent),
 )
-apply: Callable = _bilinear(
+apply: Callable = bilinear(
     _apply,
     _dyad,
     lambda cotangent, matrix, shape: _summed_to(shape, apply(matrix.swapaxes(0, 1), cotangent)),
 )
-cross: Callable = _bilinear(
+cross: Callable = bilinear(
     _cross,
     lambda cotangent, b, shape: _summed_to(shape, cross(b, cotangent)),
     lambda cotangent, a, shape: _summed_to(shape, cross(cotangent, a)),
 )
-multiply = _bilinear(
+multiply = bilinear(
     _multiply,
     lambda cotangent, state, shape: materialised(dot(state, materialised(cotangent.T))).T,
     lambda cotangent, matrix, shape: written_out(matrix[..., None], materialised(cotangent)),

@@ -66,9 +66,8 @@ def _assemble(model: Model, fluid: Fluid, radius: Array, now: Instants, past: Pa
             factor = load.history.second if name == "second_order_kernel" else load.history.first
             force[name] = -factor * past[name]
     if "share" in past:
-        force |= terms.fading_terms(at)
-        for name in ("second_order_kernel", *terms.fading_terms(at)):
-            force[name] *= past["share"]
+        fading = {"second_order_kernel": force["second_order_kernel"]} | terms.fading_terms(at)
+        force |= {name: part * past["share"] for name, part in fading.items()}
     if moment.history is not None:
         torque["history"] = -moment.history.first * past["spin"]
     if now.curvature is not None:

@@ -22,12 +22,8 @@ def identity(like: Array) -> Matrix:
     return jnp.eye(3, dtype=like.dtype)[:, :, None]
 
 
-def mixed(weights: Array, channels: Array) -> Array:
-    return dot(weights, channels)
-
-
 def mixed_with_transposes(weights: Array, tensors: Array) -> Array:
-    plain, other = jnp.split(mixed(weights, tensors), 2)
+    plain, other = jnp.split(dot(weights, tensors), 2)
     return held(plain + other.swapaxes(1, 2))
 
 

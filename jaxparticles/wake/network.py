@@ -29,7 +29,6 @@ from jaxparticles.wake.filters import (
     exchanged,
     filtered,
     identity,
-    mixed,
     mixed_with_transposes,
     overlaps,
     scaled,
@@ -165,7 +164,7 @@ def _tensors(
     factors = jnp.split(mixed_with_transposes(weights["factors"], middle), 2)
     product, z = contract("cij,cjk->cik", *factors), _rates(weights, "product") * h
     products = held(product + scaled(filter_shares(z)[0], old.products - product))
-    carriers = mixed(weights["carriers"], jnp.stack([moved - spin, spin]))
+    carriers = dot(weights["carriers"], jnp.stack([moved - spin, spin]))
     # An old wake follows −A, and only a carrier that does so exactly stays in step with it.
     carriers = jnp.concatenate([carriers, -moved[None]])
     shapes, carriers, growth = stretched(old.shapes, carriers, _rates(weights, "shape") * h)
@@ -206,7 +205,7 @@ def _remembered(
     least = jnp.repeat(_rates(weights, "shape") / 2, TURNED // WAKE_SHAPES, axis=0)
     rates = _rates(weights, "turned")
     # Without this gain a slow filter would stay nearly empty.
-    source = mixed((1 + 0.3 / (least + rates)) * weights["source"], sources)
+    source = dot((1 + 0.3 / (least + rates)) * weights["source"], sources)
     on_rate, angle = jnp.split(on_rate, [TURNED])
     z = held(h * (least + rates * (1 + 0.9 * _squashed(on_rate))))
     (kept, on_mean, on_end), half = map(held, filter_shares(z)), (old.source + source) / 4
@@ -254,13 +253,13 @@ def advance(
     tail = basset_tail(tails, slip, kept, jnp.exp(weights["tail_rate"]))
     channels = held(jnp.concatenate([slips - slip, tail[None]]))
     whole = jnp.concatenate([channels, slip[None]])
-    once = mixed(weights["to_turn"], whole).reshape(2, BASIS, *slip.shape)
+    once = dot(weights["to_turn"], whole).reshape(2, BASIS, *slip.shape)
     once = held(contract("cij,kcj->kci", basis, once)).reshape(-1, *slip.shape)
     channels, own = map(held, (active * channels, contract("c,i->ci", scalars, slip)))
     sources = scaled(1 + on_source, jnp.concatenate([once, channels, own[:1]]))
     new = _remembered(weights, new, h, sources, carriers, on_rate)
 
-    gated = mixed(weights["out"], scaled(1 + on_turned, jnp.concatenate([new.turned, whole])))
+    gated = dot(weights["out"], scaled(1 + on_turned, jnp.concatenate([new.turned, whole])))
     plain = jnp.concatenate([new.turned, channels, own])
     c = held(contract("kc,ci->ki", held(on_plain).reshape(2, -1, len(h)), plain))
     c += held(contract("cij,kcj->ki", basis, gated.reshape(2, BASIS, *slip.shape)))
