@@ -21,7 +21,7 @@ import jaxparticles as jp
 from experiments.benchmarks.baseline import tsit5
 from experiments.benchmarks.measure import machine, once, race
 from experiments.benchmarks.workloads import cellular_velocity
-from jaxparticles.solver.layout import cores
+from jaxparticles.numerics.resources import cores
 
 COUNT = 8192
 BATCH = 512  # the settings are sought on this many, and a thread of diffrax takes as many

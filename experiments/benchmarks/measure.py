@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import psutil
 
-from jaxparticles.solver.layout import cores
+from jaxparticles.numerics.resources import cores
 
 
 class Timed(NamedTuple):

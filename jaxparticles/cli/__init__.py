@@ -9,13 +9,15 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxparticles.cli import console, fit, inspect, kernel, plot, run
+from jaxparticles.cli import check, console, fit, inspect, kernel, plot, run
+from jaxparticles.cli.cache import kept_compilations
 from jaxparticles.errors import InputError
 from jaxparticles.jobs.signals import Interrupted
 from jaxparticles.version import __version__
 
 # Exit codes. As in a shell, that of a stopped command is 128 plus the number of the signal.
 _REFUSED, _SIGNALLED, _BROKEN_PIPE = 2, 128, 141
+_NO_CACHE = "compile afresh, and keep nothing in the user's cache folder"
 _OVERWRITE = "replace an existing output, once the new one is complete"
 
 
@@ -25,13 +27,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxparticles {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (run, plot, kernel, fit, inspect):
+    for module in (run, plot, kernel, fit, inspect, check):
         name, about = module.__name__.rpartition(".")[2], module.__doc__
         # An abbreviation would stop working when a later option shares its letters.
         command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         module.add_arguments(command)
-        if module is not inspect:  # which writes nothing
+        if module not in (inspect, check):  # which write nothing
             command.add_argument("--overwrite", action="store_true", help=_OVERWRITE)
+        command.add_argument("--no-cache", action="store_true", help=_NO_CACHE)
         command.set_defaults(command=module.main)
     return parser
 
@@ -43,10 +46,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         argv: The words after the program's name. The default is the command line.
 
     Returns:
-        The exit code: 0 for success, 1 for a fit without an estimate, and 2 for bad input.
+        The exit code: 0 for success, 1 for a fit without an estimate or a check that fails, and
+        2 for bad input.
     """
     arguments = _parser().parse_args(argv)
-    with warnings.catch_warnings():
+    # On CPUs, a process that loads a program may never meet one that compiles it.
+    is_joint = getattr(arguments, "distributed", False) or jax.distributed.is_initialized()
+    with kept_compilations(not (arguments.no_cache or is_joint)), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: console.note(f"warning: {message}")
         try:
             return arguments.command(arguments)

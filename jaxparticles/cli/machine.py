@@ -4,6 +4,7 @@ import argparse
 import atexit
 import hashlib
 import os
+import re
 import socket
 import tempfile
 from collections.abc import Iterator
@@ -68,6 +69,7 @@ def join_processes(arguments: argparse.Namespace) -> None:
         raise InputError(f"--coordinator must be HOST:PORT, not '{address}'.")
     if count is not None and not 0 <= (number or 0) < count:
         raise InputError("--process-id must be from 0 to one less than --processes.")
+    gpus = None if all(given) else _slurm_gpus()
     # JAX's own handler would keep SIGTERM from the run, which needs it for a last checkpoint.
     jax.config.update("jax_enable_preemption_service", False)
     try:
@@ -76,6 +78,7 @@ def join_processes(arguments: argparse.Namespace) -> None:
                 address,
                 count,
                 number,
+                local_device_ids=gpus,
                 cluster_detection_method="deactivate" if all(given) else None,
                 # By default JAX listens on every interface, even for a run on one host.
                 coordinator_bind_address=address if host in _LOOPBACK else None,
@@ -87,6 +90,37 @@ def join_processes(arguments: argparse.Namespace) -> None:
         ) from error
 
 
+def _visible_gpus() -> int | None:
+    """How many GPUs this process has been given, if that is stated."""
+    listed = next(filter(None, map(os.environ.get, _GPU_LISTS)), None)
+    return None if listed is None else len(listed.split(","))
+
+
+def _has_own_gpus() -> bool:
+    """Slurm can hide the other tasks' GPUs, and every task then calls its own number 0."""
+    per_task = "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.getenv("SLURM_TRES_PER_TASK", "")
+    return per_task or _visible_gpus() == 1
+
+
+def _slurm_gpus() -> list[int] | None:
+    """This task's share of the GPUs that it sees. JAX would take one, by the task's number.
+
+    None leaves the choice to JAX, and an empty list stands for all.
+    """
+    if "SLURM_LOCALID" not in os.environ or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+        return None
+    counts = os.getenv("SLURM_STEP_TASKS_PER_NODE") or os.getenv("SLURM_TASKS_PER_NODE", "")
+    # "4(x2),1" stands for two nodes with four tasks each, and then one node with one.
+    by_node = [int(n) for n, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", counts) for _ in range(int(nodes or 1))]
+    node, task, gpus = int(os.getenv("SLURM_NODEID", 0)), int(os.environ["SLURM_LOCALID"]), _visible_gpus()
+    tasks = by_node[node] if node < len(by_node) else None
+    if _has_own_gpus() or tasks == 1:
+        return list(range(gpus or 0))
+    if tasks is None or gpus is None or tasks > gpus:
+        return None
+    return list(range(task * gpus // tasks, (task + 1) * gpus // tasks))
+
+
 @contextmanager
 def _sharing_gpus(address: str | None, number: int | None) -> Iterator[None]:
     """Around joining: processes that see the same GPUs take one each, as they do under Slurm.
@@ -95,7 +129,7 @@ def _sharing_gpus(address: str | None, number: int | None) -> Iterator[None]:
     its host, and looks for the others' once all have joined.
     """
     run = address or os.environ.get("JAX_COORDINATOR_ADDRESS")
-    if run is None:  # A cluster's launcher has started them, and JAX chooses the GPUs.
+    if run is None or _has_own_gpus():  # A cluster's launcher has started them.
         yield
         return
     view = repr([run, socket.gethostname(), *map(os.environ.get, _GPU_LISTS)])

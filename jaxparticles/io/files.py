@@ -1,13 +1,17 @@
 """Writing files so that a failure loses nothing."""
 
+import errno
 import os
 import shutil
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jaxparticles.errors import InputError
 from jaxparticles.io.text.decoding import FilePath
+
+_NO_LOCKS_ON_CRAY = 524  # the kernel's ENOTSUPP, which Python has no name for
 
 
 def output_path(path: FilePath, *, inputs: Iterable[FilePath] = ()) -> Path:
@@ -39,6 +43,28 @@ def free_path(path: FilePath, overwrite: bool, *, inputs: Iterable[FilePath] = (
 
 def exists_already(path: FilePath) -> InputError:
     return InputError(f"{path} exists already. Give another name, or --overwrite to replace it.")
+
+
+def refuse_locked(path: FilePath, *, to_write: bool = False) -> None:
+    """After HDF5 has failed to open a file: its error is the same for a lock as for damage."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    try:
+        with open(path, "rb") as file:
+            fcntl.flock(file, (fcntl.LOCK_EX if to_write else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(
+            f"{path} is locked, since a program has it open. Close it there, or wait until that "
+            "program has finished."
+        ) from None
+    except OSError as error:
+        is_used = os.environ.get("HDF5_USE_FILE_LOCKING") not in ("FALSE", "0")
+        if is_used and error.errno in (errno.ENOLCK, errno.EOPNOTSUPP, _NO_LOCKS_ON_CRAY):
+            raise InputError(
+                f"{path} is on a file system without locks. Set HDF5_USE_FILE_LOCKING=FALSE."
+            ) from None
 
 
 def require_disk(folder: Path, needed: float, advice: str) -> None:

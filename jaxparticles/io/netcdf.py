@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxparticles.errors import InputError
+from jaxparticles.io.files import refuse_locked
 from jaxparticles.io.text.decoding import FilePath, read_bytes, uncompressed
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def open_netcdf(path: FilePath, group: str | None = None) -> Iterator["xr.Datase
                 raise InputError(f"{damaged}: it is shorter than its header says. Copy it again.")
             yield dataset
     except (OSError, RuntimeError) as error:
+        refuse_locked(path)
         raise InputError(f"{damaged} ({error}). Copy it again.") from error
 
 

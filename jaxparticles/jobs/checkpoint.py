@@ -28,7 +28,7 @@ FORMAT_VERSION = 3
 _FORMAT = "jaxparticles checkpoint"
 _INDEX = "index.json"
 _OWN_FILES = re.compile(
-    r"(state|sums|motion|carrier)-[0-9a-f]{16}\.np[yz]|result-[0-9a-f]{16}\.part|\.\d+-index\.json"
+    r"(state|sums|motion|carrier|field)-[0-9a-f]{16}\.np[yz]|result-[0-9a-f]{16}\.part|\.\d+-index\.json"
 )
 _BLOCK = 2**24
 
@@ -60,6 +60,7 @@ class Index(TypedDict):
     motion: NotRequired[list[Piece]]
     paired: NotRequired[int]
     carrier: NotRequired[Piece]  # a solved flow's part of the result, until that is written
+    field: NotRequired[Piece]  # from which `flows.isotropic` starts
     tally: Settings  # the fields of a Tally
     track_names: list[str]
     reduced_names: list[str]
@@ -76,7 +77,7 @@ def pieces(index: Index) -> list[Piece]:
     own = [
         *index["finished"],
         *index["running"],
-        *filter(None, [index["sums"], index.get("carrier")]),
+        *filter(None, [index["sums"], index.get("carrier"), index.get("field")]),
     ]
     own += index.get("motion", [])
     return own + ([] if index["earlier"] is None else pieces(index["earlier"]))

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow, FlowSample
+from jaxparticles.flows.turbulence.isotropic import recipe_of
 from jaxparticles.forces.custom import for_each
 from jaxparticles.io.cases.case import Case, flow_files
 from jaxparticles.matter import Fluid
@@ -32,6 +33,7 @@ _FREE_KEYS = ("run.end", "run.saves", "run.times", "run.start", "run.devices", "
 _FILE_KEYS = ("particles.position", "particles.position.file", "run.model.surrogate")
 _SHOWN_NUMBERS = 9
 _SAMPLES = "the flow's velocity"
+_RECIPE = "the arguments of flows.isotropic"
 _NEWER = "the value of the "  # begins the entries that version 2 lacks
 _LATER = (3.7e-4, 0.037, 3.7)  # after the start, since the run's own times may be extended
 _SHOWN_DIFFERENCES = 5
@@ -39,7 +41,7 @@ _SHOWN_DIFFERENCES = 5
 _DEFAULT = "the default of "
 # Private fields follow from the options and the other inputs, and a grid's evenness
 # follows from its nodes.
-_IGNORED = (_DEFAULT, "model._", "flow._", "flow.grid.0.even")
+_IGNORED: tuple[str, ...] = (_DEFAULT, _RECIPE, "model._", "flow._", "flow.grid.0.even")
 
 
 def files_digest(paths: list[Path]) -> str:
@@ -135,6 +137,7 @@ def arguments_identity(flow: Flow, fluid: Fluid, options: Options, plan: Plan) -
     recorded = sorted([*plan.recording.shown, *(f"{name}()" for name in plan.recording.functions)])
     given |= {"record": ", ".join(recorded) or None, "precision": plan.dtype.name}
     identity = identity_of(flow=flow, particles=particles, fluid=fluid, **given)
+    identity[_RECIPE] = recipe_of(flow)
 
     points = jnp.asarray(np.reshape(particles.position, (-1, 3))[:8])
     with warnings.catch_warnings(action="ignore"):  # The run gives any warning that applies to it.
@@ -196,11 +199,13 @@ def _same(old: Entry, new: Entry) -> bool:
 
 def differences(old: Identity, new: Identity) -> str:
     """How two runs differ, in words. The text is empty if they are the same."""
-    found = []
+    found, ignored = [], _IGNORED
+    if old.get(_RECIPE) and old[_RECIPE] == new.get(_RECIPE):  # The run keeps its own field.
+        ignored += ("flow.velocity", _SAMPLES)
     for key in old | new:
         before, now = old.get(key, new.get(_DEFAULT + key)), new.get(key)
         is_newer = key.startswith(_NEWER) and key not in old
-        if is_newer or key.startswith(_IGNORED) or _same(before, now):
+        if is_newer or key.startswith(ignored) or _same(before, now):
             continue
         if isinstance(now, dict) and "file" in now:
             found.append(f"the contents of {now['file']} ({key}) differ")

@@ -186,7 +186,8 @@ class Recorder:
             index["running"] = [
                 piece
                 for piece in index["running"]
-                if piece["start"] >= self.done and piece["start"] not in paused
+                if piece["stop"] > self.done
+                and not any(p.batch == range(piece["start"], piece["stop"]) for p, _ in states)
             ]
             with self._writing():
                 for progress, state in states:

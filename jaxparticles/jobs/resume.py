@@ -3,8 +3,9 @@
 import bisect
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -112,10 +113,28 @@ def can_extend(index: Index, times: np.ndarray) -> bool:
     return False
 
 
+def _ended(index: Index) -> list[Piece]:
+    """The states in which the run that is extended left its particles."""
+    return [] if index["earlier"] is None else index["earlier"]["finished"]
+
+
+def cut(index: Index, batches: Iterable[range]) -> list[range]:
+    """What is left of the batches, each within one stored file, which may hold other batches."""
+    done = max((piece["stop"] for piece in index["finished"]), default=0)
+    ends = {piece[end] for piece in index["running"] + _ended(index) for end in ("start", "stop")}
+    ends |= {done, *(batch.stop for batch in batches)}
+    return [range(*pair) for pair in pairwise(sorted(end for end in ends if end >= done))]
+
+
+def paused_in(index: Index, batch: range) -> Piece | None:
+    """The newest file that holds this batch under way."""
+    holding = (p for p in reversed(index["running"]) if p["start"] <= batch.start < p["stop"])
+    return next(holding, None)
+
+
 def starter(checkpoint: Checkpoint, index: Index, run: BatchedRun) -> Callable[[range], Progress]:
     """What begins a batch: where it paused, where the earlier run ended, or at the release."""
-    running = {piece["start"]: piece for piece in index["running"]}
-    ended = [] if index["earlier"] is None else index["earlier"]["finished"]
+    ended = _ended(index)
     starts = [piece["start"] for piece in ended]
 
     @lru_cache
@@ -123,10 +142,11 @@ def starter(checkpoint: Checkpoint, index: Index, run: BatchedRun) -> Callable[[
         return snapshot.mode_maps(run.plan, json.loads(description))
 
     @lru_cache(1)
-    def block(number: int) -> dict[str, np.ndarray]:
-        return checkpoint.load(ended[number])
+    def loaded(name: str) -> dict[str, np.ndarray]:
+        return checkpoint.load(Piece(name=name))
 
-    def restored(batch: range, piece: Piece, arrays: dict[str, np.ndarray]) -> Progress:
+    def restored(batch: range, piece: Piece) -> Progress:
+        arrays = loaded(piece["name"])
         rows = slice(batch.start - piece["start"], batch.stop - piece["start"])
         own = {
             name: values[:1] if name.startswith(snapshot.SHARED) else values[rows]
@@ -139,11 +159,10 @@ def starter(checkpoint: Checkpoint, index: Index, run: BatchedRun) -> Callable[[
             raise checkpoint.refusal(f"cannot be used. {str(error).rstrip('.')}") from error
 
     def begin(batch: range) -> Progress:
-        if (piece := running.get(batch.start)) is not None:
-            return restored(batch, piece, checkpoint.load(piece))._replace(chunk=piece["chunk"])
+        if (piece := paused_in(index, batch)) is not None:
+            return restored(batch, piece)._replace(chunk=piece["chunk"])
         if ended:
-            number = bisect.bisect_right(starts, batch.start) - 1
-            return restored(batch, ended[number], block(number))
+            return restored(batch, ended[bisect.bisect_right(starts, batch.start) - 1])
         return run.begin(batch)
 
     return begin

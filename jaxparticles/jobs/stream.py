@@ -1,5 +1,6 @@
 """A run that streams to a file, with checkpoints."""
 
+import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,7 +18,8 @@ from jaxparticles.io.files import exists_already, put_in_place, require_disk, wr
 from jaxparticles.io.results import writer
 from jaxparticles.io.results.layout import blank_file, disk_bytes
 from jaxparticles.jobs import resume, snapshot
-from jaxparticles.jobs.checkpoint import Checkpoint, Index, new_id
+from jaxparticles.jobs.checkpoint import Checkpoint, Index, Piece, new_id
+from jaxparticles.jobs.first_field import settled_field
 from jaxparticles.jobs.identity import Identity, differences, identity_of
 from jaxparticles.jobs.processes import largest, on_first
 from jaxparticles.jobs.recorder import Recorder, tally_of
@@ -25,7 +27,7 @@ from jaxparticles.jobs.signals import Interrupted, held_signals
 from jaxparticles.matter import Fluid, Particles
 from jaxparticles.solver.accuracy import settled
 from jaxparticles.solver.batches import BatchedRun, Progress
-from jaxparticles.solver.layout import mesh_of
+from jaxparticles.solver.layout import mesh_of, platform_of
 from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import Plan, make_plan
 from jaxparticles.solver.report import Tally, check_history, flow_concerns
@@ -37,6 +39,7 @@ CHECKPOINT_EVERY = 60.0
 _COPIES_OF_SUMS = 4
 _PAIRING_BYTES = 300  # for each particle, while the pairs of one save are counted
 _MANY_SAVES = 200_000  # from here on, the wait for the progress bar is noticeable
+_DETERMINISTIC = "--xla_gpu_deterministic_ops=true"
 _LOG_INTERVAL = 10.0  # seconds between reports of progress to a file
 
 
@@ -87,6 +90,9 @@ def stream(job: Job) -> tuple[Plan, Tally]:
         goes_on = stored is not None and np.array_equal(stored["times"], job.times)
         # A longer run takes the place of the one that it extends.
         may_replace = job.overwrite or stored is not None and (stored["may_replace"] or not goes_on)
+        with writing(job.out):
+            flow, first_field = settled_field(job.inputs[0], checkpoint, stored)
+        job = replace(job, inputs=(flow, *job.inputs[1:]))
         plan, stored = _plan(job, stored, goes_on)
         check_history(plan)
         job.output.check(plan)
@@ -99,7 +105,8 @@ def stream(job: Job) -> tuple[Plan, Tally]:
         if stored is not None and goes_on:
             index = stored
         else:
-            index = on_first(lambda: _begin(job, checkpoint, run, identity, may_replace, stored))
+            begun = job, checkpoint, run, identity, may_replace, stored, first_field
+            index = on_first(lambda: _begin(*begun))
 
         if resume.is_complete(index):
             job.say("The run is complete already. To extend it, raise its end.")
@@ -108,6 +115,8 @@ def stream(job: Job) -> tuple[Plan, Tally]:
             recorder = Recorder(checkpoint, index, run, job.output, job.checkpoint_every)
             if job.resume:
                 job.say(_origin(index, recorder.done, goes_on))
+            if stored is not None:
+                _warn_of_varying_sums(plan, job.devices)
             _sweep(job, recorder)
             tally = recorder.tally
             for concern in flow_concerns(plan, recorder.carrier):
@@ -153,13 +162,14 @@ def _begin(
     identity: Identity,
     may_replace: bool,
     earlier: Index | None,
+    first_field: Piece | None,
 ) -> Index:
     """Make room for the whole result, and write the first checkpoint."""
     plan, keeps_state = run.plan, job.checkpoint_every is not None
     advice = (
         "Save fewer times or particles, save only moments or histograms, or keep no checkpoint."
     )
-    if earlier is None and any(checkpoint.folder.iterdir()):
+    if earlier is None and any(checkpoint.folder.glob("index.json")):
         advice += f" The run in {checkpoint.folder} is kept until the new one is complete."
     require_disk(job.out.parent, disk_bytes(plan, job.output, keeps_state), advice)
     time, tracks, reduced, attributes = blank_file(plan, job.output)
@@ -179,6 +189,8 @@ def _begin(
         reduced_crc=None,
         earlier=earlier,
     )
+    if first_field is not None:
+        index["field"] = first_field
     attributes |= job.attributes | {"run_id": index["run_id"]}
     with writing(job.out):
         variables = time | tracks | reduced
@@ -188,9 +200,20 @@ def _begin(
     return index
 
 
+def _warn_of_varying_sums(plan: Plan, devices: Sequence[jax.Device] | None) -> None:
+    is_fixed = _DETERMINISTIC.removesuffix("=true") in os.environ.get("XLA_FLAGS", "")
+    if plan.problem.is_coupled and platform_of(mesh_of(devices)) == "gpu" and not is_fixed:
+        warnings.warn(
+            "A GPU adds up the particles' push in a varying order, so this run will differ from "
+            "an unbroken one by rounding, which turbulence amplifies. For runs that repeat "
+            f"exactly, set XLA_FLAGS={_DETERMINISTIC} from their start.",
+            stacklevel=4,
+        )
+
+
 def _origin(index: Index, done: int, goes_on: bool) -> str:
     if goes_on:
-        under_way = sum(piece["stop"] - piece["start"] for piece in index["running"])
+        under_way = sum(len(b) for b in resume.cut(index, ()) if resume.paused_in(index, b))
         return f"Resuming, with {done:,} particles finished and {under_way:,} under way."
     if index["earlier"] is not None:
         return f"Extending the run from t = {index['earlier']['times'][-1]:g}."
@@ -199,7 +222,7 @@ def _origin(index: Index, done: int, goes_on: bool) -> str:
 
 def _sweep(job: Job, recorder: Recorder) -> None:
     run = recorder.run
-    batches = [batch for batch in run.batches if batch.start >= recorder.done]
+    batches = resume.cut(recorder.index, run.batches)
     begin = resume.starter(recorder.checkpoint, recorder.index, run)
 
     def paused(progress: Progress, chunks: int) -> None:

@@ -9,11 +9,11 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
+from jaxparticles.numerics.gathering import gathered
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,8 +48,8 @@ def known_value(value: Numbers) -> np.ndarray | None:
     """The value, which `grad` and `jacfwd` leave readable; None under `jit` or `vmap`."""
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
-    if isinstance(value, jax.Array) and not value.is_fully_addressable:
-        return multihost_utils.process_allgather(value, tiled=True)
+    if isinstance(value, jax.Array):
+        return gathered(value)
     return None if value is None else np.asarray(value)
 
 

@@ -1,7 +1,6 @@
 """How particles are laid out: in tiles that fit a CPU's cache, and across devices."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
@@ -16,6 +15,7 @@ from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
 from jaxparticles.numerics.arrays import default_platform
+from jaxparticles.numerics.resources import cores
 from jaxparticles.scheme.state import Problem, is_shared
 
 CPU_TILE = 256
@@ -23,13 +23,6 @@ _COSTLY_TILE = 32  # the work of more particles would not fit the cache
 _SMALL = 2**10
 _BLOCK_BYTES = 2**21
 AnyMesh = Mesh | AbstractMesh
-
-
-def cores() -> int:
-    """The processors that this process may use, which a batch system can restrict."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def on_each_core(function: Callable[..., object], *arrays: np.ndarray) -> None:

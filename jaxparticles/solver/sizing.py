@@ -10,11 +10,12 @@ from jaxparticles.errors import InputError
 from jaxparticles.flows.turbulence import spectral
 from jaxparticles.numerics.time_grid import CHUNK
 from jaxparticles.scheme.state import is_shared
-from jaxparticles.solver.host_memory import host_memory
+from jaxparticles.numerics.resources import device_memory, host_memory
 from jaxparticles.solver.plan import Plan
 
 _COPIES = 4  # of a batch's state and output: before a stretch, after it, and on their way out
 _HOST_BATCHES = 2**28  # bytes for the batches that a CPU has under way
+_UNKNOWN_DEVICE = 2**33  # bytes, for one that does not state its memory
 _BESIDE_SAVES = 14  # numbers of a result for each particle
 
 
@@ -81,7 +82,14 @@ def largest_batch(plan: Plan, mesh: Mesh | None, device: jax.Device) -> int:
         memory = host_memory().free // 2 if field else _HOST_BATCHES
     else:
         local = device if mesh is None else mesh.local_devices[0]
-        memory = (local.memory_stats() or {}).get("bytes_limit", 2**33) // 2
+        limit = _least(device_memory(local) or 0, mesh)
+        if field > limit > 0:
+            raise InputError(
+                f"The flow is too large for the memory of {device.device_kind}: it needs about "
+                f"{field / 1e9:.3g} GB on each device, and there are {limit / 1e9:.3g} GB. Use "
+                "fewer cells, or float32."
+            )
+        memory = (limit - field if limit else _UNKNOWN_DEVICE) // 2
     # Every host receives the whole batch's output.
     memory = _least(min(memory, host_memory().total // (1 if mesh is None else mesh.size)), mesh)
     if plan.problem.is_coupled:

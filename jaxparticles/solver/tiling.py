@@ -8,12 +8,12 @@ from functools import cache
 import equinox as eqx
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxparticles.numerics.arrays import at_full_precision
 from jaxparticles.numerics.functions import is_key
+from jaxparticles.numerics.gathering import gathered
 from jaxparticles.scheme.state import InitialConditions, Problem, Tile
 from jaxparticles.solver import layout
 from jaxparticles.solver.plan import Plan
@@ -55,7 +55,7 @@ def _compiled(on_cpu: bool) -> Callable:
 
 
 class Tiling:
-    """How the batches of `count` particles fill the devices. `batch` overrides their size.
+    """How the batches of `count` particles fill the devices. `batch` sets their size, if it fits.
 
     Tiles hold at most the share `together` of a batch, if particles that are released at different
     times should not be mixed.
@@ -77,9 +77,10 @@ class Tiling:
         layout.require_precision(plan.dtype, platform)
         self._spread, self.on_cpu = 1 if mesh is None else mesh.size, platform == "cpu"
         self.workers = layout.cores() if self.on_cpu and self._spread == 1 else 1
-        share = math.ceil((batch or count) / self._spread)
-        if batch is None:
-            share = min(share, largest_batch(plan, mesh, self._device))
+        most = largest_batch(plan, mesh, self._device)
+        if batch is not None and batch > most * self._spread:  # from a machine with more memory
+            batch = None
+        share = min(math.ceil((batch or count) / self._spread), most)
         self._tile = layout.tile_size(plan.problem, tile_size, share, self.on_cpu)
         tiles = math.ceil(share / self._tile)
         if self.on_cpu and batch is None:
@@ -148,9 +149,7 @@ class Tiling:
 
     def to_host(self, tiles: PyTree, count: int, order: np.ndarray | None) -> PyTree:
         """NumPy arrays with the particle axis first. Every process must make this call."""
-        if not all(leaf.is_fully_addressable for leaf in jax.tree.leaves(tiles)):
-            tiles = multihost_utils.process_allgather(tiles, tiled=True)
-        arrays = layout.join(jax.tree.map(np.asarray, tiles), count, np)
+        arrays = layout.join(jax.tree.map(gathered, tiles), count, np)
         if order is None:
             return arrays
         places = np.argsort(order)

@@ -51,7 +51,7 @@ codes.append(main(["run", ["case.toml", "other.toml"][number], "--out", "mixed.n
 import jax
 from jaxparticles.io.cases.case import read_case
 from jaxparticles.solver import batches, plan, sizing
-from jaxparticles.solver.host_memory import HostMemory
+from jaxparticles.numerics.resources import HostMemory
 
 def give_process_1(total, free):
     if number == 1:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from jaxparticles.io.velocity import archive
 from jaxparticles.solver import sizing, windows
-from jaxparticles.solver.host_memory import HostMemory
+from jaxparticles.numerics.resources import HostMemory
 from tests.cli.support import assert_same, edited, pause_often
 from tests.flows.test_series import field, write
 

@@ -1,11 +1,11 @@
 """Forced isotropic turbulence, spun up from a random field."""
 
+import hashlib
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jax import lax
 from jaxtyping import Array
 
@@ -15,10 +15,14 @@ from jaxparticles.flows.turbulence.flow import MOST_CELLS, NavierStokes
 from jaxparticles.flows.turbulence.scales import stable_step
 from jaxparticles.matter import Fluid
 from jaxparticles.numerics.arrays import as_positive, is_traced
+from jaxparticles.numerics.resources import device_memory, host_memory
+from jaxparticles.flows.base import Flow
+from jaxparticles.numerics.arrays import default_platform
 
 RESOLUTION = 1.2  # the largest wavenumber times the Kolmogorov length
 _FEWEST_CELLS = 16
 _SPIN_UP = 2.5  # in units of ∛(length²/power), each of which is about three eddy turnovers
+_RECIPES: dict[bytes, str] = {}  # of the fields that were made here, by their digests
 
 
 @jax.jit
@@ -63,8 +67,12 @@ def isotropic(
     cells, seed = as_count("cells", cells, _FEWEST_CELLS), as_count("seed", seed, 0)
     power = as_positive("dissipation", dissipation)
     as_positive("parcel", parcel, or_zero=True)
-    if (needed := 4 * spectral.NUMBERS * cells**3) > psutil.virtual_memory().total:
-        raise InputError(f"{cells} cells need {needed / 1e9:.3g} GB, more than the memory here.")
+    room = device_memory(jax.local_devices(backend=default_platform())[0]) or host_memory().total
+    if (needed := 4 * spectral.NUMBERS * cells**3) > room:
+        raise InputError(
+            f"{cells} cells need {needed / 1e9:.3g} GB, more than the memory here, "
+            f"{room / 1e9:.3g} GB."
+        )
     if cells > MOST_CELLS:
         raise InputError(f"cells must be at most {MOST_CELLS}, not {cells}.")
     # In Kolmogorov's units there is only one such flow, so it is solved once and then scaled.
@@ -78,4 +86,15 @@ def isotropic(
     field = field if is_traced(field) else np.asarray(field, float)
     velocity = (power * length / (2 * np.pi)) ** (1 / 3) * field
     flow = NavierStokes(velocity, length, power=power, parcel=parcel)
+    if not is_traced(velocity):
+        _RECIPES[_digest(velocity)] = f"{cells} cells, seed {seed}, {power:.12g}, {viscosity:.12g}"
     return flow._with_viscosity(viscosity)
+
+
+def _digest(velocity: np.ndarray) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(velocity).data).digest()
+
+
+def recipe_of(flow: Flow) -> str | None:
+    """The arguments from which `isotropic` made this flow's field, if it did."""
+    return _RECIPES.get(_digest(flow.velocity)) if isinstance(flow, NavierStokes) else None

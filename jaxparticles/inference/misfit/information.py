@@ -75,7 +75,7 @@ class Information:
         step = inverse.shared @ (
             gradient.shared + np.einsum("tos,to->s", inverse.follow, gradient.own)
         )
-        return Point(step, np.matvec(inverse.own, gradient.own) + inverse.follow @ step)
+        return Point(step, (inverse.own @ gradient.own[..., None])[..., 0] + inverse.follow @ step)
 
     def covariance(self, prior: float) -> np.ndarray:
         """For each track, that of the shared coordinates and its own, under a normal prior."""

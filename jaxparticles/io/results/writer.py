@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
-from jaxparticles.io.files import sync
+from jaxparticles.io.files import refuse_locked, sync
 from jaxparticles.solver.variables import coordinates_of
 
 if TYPE_CHECKING:
@@ -40,6 +40,9 @@ def _opened(path: Path, mode: Literal["r", "r+", "w"]) -> Iterator["netCDF4.Data
             yield dataset
     except RuntimeError as error:
         raise OSError(f"{error}, as when the disk is full") from error
+    except OSError:
+        refuse_locked(path, to_write=mode != "r")
+        raise
 
 
 def track_variables(dataset: "xarray.Dataset", first: int) -> Variables:

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from jaxparticles.errors import InputError
+from jaxparticles.io.files import refuse_locked
 from jaxparticles.io.sources.contents import PART, UNNAMED, Contents, Stored, Variable, columns
 
 # The number of a cell, a struct or a group: "u/3", "tracks/3/x" or "step_3/u".
@@ -45,6 +46,7 @@ def matlab_contents(where: str, path: str) -> Contents:
             warnings.simplefilter("ignore")  # about objects, which are listed but not read
             tree = read_mat(path)
     except Exception as error:  # SciPy passes on whatever goes wrong in a damaged file
+        refuse_locked(path)
         raise InputError(f"{where} is a damaged MATLAB file ({error}). Save it again.") from error
     kept = {name: value for name, value in tree.items() if not name.startswith(("__", "#"))}
     return _contents(where, _leaves("", kept))

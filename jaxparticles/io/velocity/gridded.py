@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import psutil
 
+from jaxparticles.numerics.resources import host_memory
 from jaxparticles.errors import InputError
 from jaxparticles.io.axes import NONE
 from jaxparticles.io.roles import matching, names
@@ -80,10 +80,10 @@ def read_field(reading: Reading, request: Request) -> Field:
 
 def require_room(where: str, shape: list[int], components: int) -> None:
     needed = _COPIES * 8 * components * math.prod(shape)
-    if needed > psutil.virtual_memory().total:
+    if needed > host_memory().total:
         raise InputError(
             f"The {' × '.join(map(str, shape))} nodes of {where} need about {needed / 2**30:.0f} "
-            "GiB, more than this machine has. Keep a part of them with `select`."
+            "GiB, more than the memory here. Keep a part of them with `select`."
         )
 
 

@@ -1,11 +1,14 @@
-"""How much memory this process may use, within the limits of a container or a batch system."""
+"""The memory and the cores that a container or a batch system lets this process use."""
 
+import math
+import os
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+import jax
 import psutil
 
 _ROOT = Path("/")
@@ -31,7 +34,7 @@ def _lines(path: Path) -> list[str]:
         return []
 
 
-def _groups(root: Path) -> Iterator[tuple[Path, str]]:
+def _groups(root: Path, controller: str) -> Iterator[tuple[Path, str]]:
     """The folder and the version of this process's control group, and of each one above it.
 
     Slurm nests a task in a step in a job, and any of these may hold the limit.
@@ -39,11 +42,12 @@ def _groups(root: Path) -> Iterator[tuple[Path, str]]:
     own = {}
     for line in _lines(root / "proc/self/cgroup"):
         _, controllers, path = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
+        if not controllers or controller in controllers.split(","):
             own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     for line in _lines(root / "proc/self/mountinfo"):
         mount, _, source = line.partition(" - ")
-        if (version := source.partition(" ")[0]) in own:
+        version, options = source.partition(" ")[0], source.rpartition(" ")[2].split(",")
+        if version in own and (version == "cgroup2" or controller in options):
             # A container may mount only a part of the tree, which begins at `top`.
             top, place = mount.split()[3:5]
             inside = own[version].is_relative_to(top) and ".." not in own[version].parts
@@ -57,7 +61,7 @@ def _limited_groups(root: Path, total: int) -> list[tuple[Path, str]]:
     """The groups that allow less than the machine has. Each run asks, so they are found once."""
     return [
         (folder, version)
-        for folder, version in _groups(root)
+        for folder, version in _groups(root, "memory")
         if (_number(folder / _FILES[version][0]) or total) < total
     ]
 
@@ -82,3 +86,26 @@ def host_memory() -> HostMemory:
             used = max((_number(folder / use_file) or 0) - cache, 0)
             total, free = min(total, limit), min(free, max(limit - used, 0))
     return HostMemory(total, free)
+
+
+def device_memory(device: jax.Device) -> int | None:
+    """The bytes that an accelerator lets JAX use, if it says."""
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+@lru_cache(maxsize=1)
+def _quota(root: Path) -> float:
+    """The least processor time that a control group allows, in cores."""
+    least = math.inf
+    for folder, version in _groups(root, "cpu"):
+        files = ("cpu.max",) if version == "cgroup2" else ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+        with suppress(ValueError):  # A file is missing, or says "max".
+            time, period = (int(w) for f in files for line in _lines(folder / f) for w in line.split())
+            least = min(least, time / period) if time > 0 else least
+    return least
+
+
+def cores() -> int:
+    """The processors that this process can keep busy."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(allowed or 1, _quota(_ROOT)))
