@@ -177,11 +177,12 @@ class Frozen(eqx.Module):
 
 
 def _is_parameter(equation: JaxprEqn, name: Var | Literal) -> bool:
-    """Zeros and ones stay in a formula, since they let XLA drop work."""
+    """Zeros and ones stay in a formula, since they let XLA drop work; but not an amplitude of one."""
     if not isinstance(name, Literal) or equation.primitive.name not in _ARITHMETIC:
         return False
     value = np.asarray(name.val)
-    return value.dtype.kind == "f" and value.ndim == 0 and abs(value) not in (0, 1)
+    plain = (0,) if equation.primitive.name == "mul" else (0, 1)
+    return value.dtype.kind == "f" and value.ndim == 0 and abs(value) not in plain
 
 
 @at_full_precision

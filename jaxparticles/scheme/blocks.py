@@ -16,6 +16,7 @@ from jaxparticles.history.coefficients import step_coefficients
 from jaxparticles.history.gathered import Gathered
 from jaxparticles.history.recurrence import WINDOW
 from jaxparticles.history.stepped import SteppedVector, map_stepped
+from jaxparticles.scheme.node import Rows
 from jaxparticles.scheme.state import State, Tile
 from jaxparticles.scheme.step import watched_step
 from jaxparticles.scheme.watch import Watch
@@ -61,8 +62,9 @@ def take_blocks(
     steps: Int[Array, " step"],
     watch: Watch,
     nodes: Float[Array, "step row n"],
-) -> tuple[State, Watch, Float[Array, "step row n"]]:
-    """What `take_steps` does, up to rounding. The outputs overwrite `nodes`."""
+    guard: None = None,
+) -> tuple[State, Watch, Rows]:
+    """What `take_steps` does, up to rounding."""
     problem, slip, count = tile.problem, state.slip, len(steps) // BLOCK
     table = step_coefficients(problem.multistep, problem.force_memory, None, steps, by_age=True)
     table = jax.tree.map(lambda x: x.reshape(count, BLOCK, *x.shape[1:]), table)
@@ -104,4 +106,4 @@ def take_blocks(
         store, waves = jnp.split(store, [len(slip.store)])
         slip = SteppedVector(state.slip.value, store, waves if len(waves) else None, leaving)
         state = state._replace(slip=slip)
-    return state, watch, nodes
+    return state, watch, Rows((nodes,), (), None)

@@ -1,6 +1,7 @@
 """What a run saves, by name. Each output is some rows of one array, so saves know no names."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -49,10 +50,14 @@ class Layout:
             found[name] = slice(first, first := first + math.prod(shape))
         return found
 
-    def split(self, frames: Numbers) -> dict[str, Numbers]:
-        """The outputs of an array whose last axis holds the rows."""
-        rows, others = self.rows, frames.shape[:-1]
-        return {name: frames[..., rows[name]].reshape(others + s) for name, s in self.shapes}
+    def split(self, frames: Numbers, axis: int = -1) -> dict[str, Numbers]:
+        """The outputs of an array that holds the rows along this axis. JAX keeps their order."""
+        rows, axis = self.rows, axis % frames.ndim
+        before, after = frames.shape[:axis], frames.shape[axis + 1 :]
+        return OrderedDict(
+            (name, frames[(slice(None),) * axis + (rows[name],)].reshape(before + shape + after))
+            for name, shape in self.shapes
+        )
 
 
 def as_rows(outputs: Mapping[str, Array], count: int) -> tuple[Float[Array, "row n"], ...]:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxparticles.forces import terms
 from jaxparticles.history.coefficients import Coefficients, packed, step_coefficients
@@ -143,9 +144,13 @@ def take_steps(
     state: State,
     steps: Int[Array, " step"],
     watch: Watch | None = None,
+    nodes: Float[Array, "step row n"] | None = None,
     guard: Guard | None = None,
 ) -> tuple[State, Watch | None, Rows]:
-    """The time loop, one step at a time. `steps` counts from 1 at the release."""
+    """The time loop, one step at a time. `steps` counts from 1 at the release.
+
+    The outputs overwrite `nodes`, if that is given, which saves clearing an array for them.
+    """
     problem, memory = tile.problem, tile.problem.force_memory
     table = step_coefficients(problem.multistep, memory, problem.torque_memory, steps)
     constants, matrices, unpack = packed(table)
@@ -153,13 +158,19 @@ def take_steps(
         matrices = tied(matrices, problem.multistep, memory, problem.flow.rate, steps)  # type: ignore[attr-defined]
 
     def one(carry: tuple, coming: tuple) -> tuple[tuple, Rows]:
-        state, watch, current = carry
+        (state, watch, current, nodes, number), row = carry, 0
         state, watch, rows = watched_step(tile, state, unpack(current, coming[1]), watch, guard)
-        return (state, watch, coming[0]), rows
+        if nodes is None:
+            return (state, watch, coming[0], None, None), rows
+        for values in rows.outputs:
+            corner = number, np.uint32(row), np.uint32(0)
+            nodes, row = lax.dynamic_update_slice(nodes, values[None], corner), row + len(values)
+        return (state, watch, coming[0], nodes, number + 1), rows._replace(outputs=())
 
     # Constants are fetched a step ahead, or every loop that uses one would index the table.
     first, coming = constants[0], jnp.roll(constants, -1, axis=0)
     # The barrier ties them to the tile, or a derivative would move the fetching out of its loop.
     first, watch = lax.optimization_barrier((first, watch))
-    (state, watch, _), rows = lax.scan(one, (state, watch, first), (coming, matrices))
-    return state, watch, rows
+    carry = state, watch, first, nodes, None if nodes is None else np.uint32(0)
+    (state, watch, _, nodes, _), rows = lax.scan(one, carry, (coming, matrices))
+    return state, watch, rows if nodes is None else rows._replace(outputs=(nodes,))

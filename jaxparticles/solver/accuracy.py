@@ -52,9 +52,9 @@ class _Tracks(NamedTuple):
 
 
 def _tracks(plan: Plan, members: np.ndarray) -> _Tracks:
-    with closing(BatchedRun(plan, members=members).sweep()) as sweep:
+    with closing(BatchedRun(plan, members=members, keeps_states=False).sweep()) as sweep:
         outcome = jax.tree.map(lambda *x: np.concatenate(x), *(outcome for _, outcome in sweep))
-    position, timing = np.asarray(outcome.frames[..., :3], float), plan.timing
+    position, timing = np.asarray(outcome.outputs["position"], float), plan.timing
     has_stopped = np.isnan(position[..., 0]) & np.isfinite(outcome.stop_time)[:, None]
     release = np.broadcast_to(plan.clocks.release, plan.particles.count)[members]
     has_stopped &= release[:, None] <= plan.saves.T

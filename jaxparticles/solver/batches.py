@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxparticles.numerics.time_grid import CHUNK
 from jaxparticles.scheme.state import Tile
 from jaxparticles.solver import layout, loop
 from jaxparticles.solver.loop import LoopState, Outcome
+from jaxparticles.solver.padding import with_spare_room
 from jaxparticles.solver.plan import Plan
 from jaxparticles.solver.saves import NEVER, Schedule
 from jaxparticles.solver.sizing import most_waiting
@@ -27,6 +28,7 @@ from jaxparticles.solver.windows import Windows
 
 _CPU_STRETCH = 2**22  # particle-steps between two returns to the host
 _ACCELERATOR_STRETCH = 2**30
+_STRETCHES_AT_ONCE = 8  # A run that needs no more does not pause, unless its states are wanted.
 _UNKNOWN = -1
 
 
@@ -35,7 +37,7 @@ class Progress(NamedTuple):
 
     batch: range
     chunk: int  # the next one
-    state: LoopState  # on the devices, in tiles
+    state: Any  # a LoopState on the devices, in tiles; None after a run that did not pause
 
 
 def _advance(
@@ -59,13 +61,23 @@ def _begin_again(
 
 
 def _finish(tile: Tile, schedule: Schedule, state: LoopState) -> Outcome:
-    return loop.finish(tile, state)
+    """With the particle axis first, since the host would take far longer to move it there."""
+    outcome = loop.finish(tile, state)
+    own = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), outcome._replace(shared=None))
+    return own._replace(shared=outcome.shared)
+
+
+def _whole(tile: Tile, schedule: Schedule, since: Array, until: Int[Array, " n"]) -> Outcome:
+    """A whole run in one call, whose state never leaves the cache."""
+    state = _advance(tile, schedule, loop.begin(tile, schedule), since, until)
+    return _finish(tile, schedule, state)
 
 
 class BatchedRun:
     """A concrete plan, laid out in batches. `batch` overrides their size.
 
-    Only the particles in `members` run, if that is given. Batches count places in it.
+    Only the particles in `members` run, if that is given. Batches count places in it. Without
+    `keeps_states` the caller wants only outcomes, which allows some shortcuts.
     """
 
     def __init__(
@@ -75,9 +87,13 @@ class BatchedRun:
         tile_size: int | None = None,
         batch: int | None = None,
         members: np.ndarray | None = None,
+        keeps_states: bool = True,
     ) -> None:
-        self.plan, self._windows, timing = plan, Windows(plan), plan.timing
         self._members = np.arange(plan.particles.count) if members is None else members
+        self._saves, fewest_places = len(plan.saves), 1
+        if not keeps_states:
+            plan, fewest_places = with_spare_room(plan, len(self._members))
+        self.plan, self._windows, timing = plan, Windows(plan), plan.timing
         self._is_windowed, together = len(self._windows) > 1, None
         if self._is_windowed and (spread := np.ptp(plan.clocks.release)):
             # A tile takes every chunk that any of its particles is due, so it should not hold
@@ -85,13 +101,15 @@ class BatchedRun:
             together = (timing.end - timing.start) / spread / len(self._windows)
         self._sorts = together is not None
         self._tiling = tiling = Tiling(
-            plan, len(self._members), devices, tile_size, batch, together
+            plan, len(self._members), devices, tile_size, batch, together, fewest_places
         )
         self.batch_size = tiling.batch_size
         stretch = _CPU_STRETCH if tiling.on_cpu else _ACCELERATOR_STRETCH
         stretch //= 16 if plan.problem.is_costly else 1  # progress must still be seen
         work = max(tiling.places, layout.CPU_TILE) + plan.problem.shared_points // 4
         self._stretch = max(stretch // (CHUNK * work), 1)
+        is_short = timing.chunks <= _STRETCHES_AT_ONCE * self._stretch
+        self._pauses = keeps_states or self._is_windowed or not is_short
         # Why particles stopped, which only the window in which they did can tell.
         self._statuses = np.full(len(self._members) * self._is_windowed, _UNKNOWN, np.int32)
         # The libraries that read and write files are not safe across threads.
@@ -110,7 +128,7 @@ class BatchedRun:
             if window not in self._held:
                 plan, self._held = self.plan, {}
                 problem = plan.problem._replace(flow=self._windows.flow(window))
-                common = plan.schedule(np.arange(1)) if plan.shares_schedule else None
+                common = plan.schedule(np.arange(1), False) if plan.shares_schedule else None
                 shared = layout.on_mesh(problem, self._tiling.mesh), common
                 self._held = {window: self._tiling.place(shared)}
             return self._held[window]
@@ -127,15 +145,15 @@ class BatchedRun:
     def _tiles(self, tree: PyTree, batch: range, filler: int | None = None) -> PyTree:
         return self._tiling.tiles(tree, len(batch), self._order(batch), filler)
 
-    def to_host(self, tiles: PyTree, batch: range) -> PyTree:
+    def to_host(self, tiles: PyTree, batch: range, axis: int = -1) -> PyTree:
         """NumPy arrays with the particle axis first. Every process must make this call."""
-        return self._tiling.to_host(tiles, len(batch), self._order(batch))
+        return self._tiling.to_host(tiles, len(batch), self._order(batch), axis)
 
     def _inputs(self, batch: range) -> tuple:
         """Each worker keeps those of its batch, since a short run would feel their cost."""
         if getattr(kept := self._kept, "batch", None) != batch:
             members = self._members[batch.start : batch.stop]
-            schedule = None if self.plan.shares_schedule else self.plan.schedule(members)
+            schedule = None if self.plan.shares_schedule else self.plan.schedule(members, False)
             kept.inputs = self._tiles((self.plan.initial(members), schedule), batch)
             kept.batch = batch
         return kept.inputs
@@ -156,21 +174,26 @@ class BatchedRun:
         tiles = self._tiles(jax.tree.map(lambda x: np.moveaxis(x, 0, -1), state), batch)
         return Progress(batch, chunk, tiles)
 
-    def _advanced(
-        self, batch: range, state: LoopState, window: int, since: np.ndarray, until: np.ndarray
-    ) -> LoopState:
+    def _bounds(self, batch: range, since: np.ndarray, until: np.ndarray) -> tuple:
         # Tiles that only fill the batch take no steps, unless they hold the flow's state.
-        filler = 0 if state.shared is None else None
-        bounds = self._tiles(tuple(b.astype(np.int32) for b in (since, until)), batch, filler)
+        filler = None if self.plan.problem.shared_points else 0
+        return self._tiles(tuple(b.astype(np.int32) for b in (since, until)), batch, filler)
+
+    def _advanced(self, batch: range, state: LoopState, window: int, *span: np.ndarray) -> LoopState:
+        bounds = self._bounds(batch, *span)
         return jax.block_until_ready(self._call(_advance, window, batch, state, *bounds))
+
+    def _chunks(self, batch: range) -> np.ndarray:
+        """How many each particle takes in all."""
+        timing = self.plan.timing
+        # The end of the run may fall in the step after the last, and so may a halt.
+        steps = timing.last_step(timing.start + self._delay(batch)) + self.plan.problem.halts
+        return np.clip(-(-steps // CHUNK), 1, timing.chunks)
 
     def advance(self, progress: Progress, window: int = 0) -> Iterator[Progress]:
         """Take a batch to the end of a window, pausing now and then."""
-        (batch, chunk, state), windows, timing = progress, self._windows, self.plan.timing
-        delay = self._delay(batch)
-        # The end of the run may fall in the step after the last, and so may a halt.
-        steps = timing.last_step(timing.start + delay) + self.plan.problem.halts
-        last = np.clip(-(-steps // CHUNK), 1, timing.chunks)
+        (batch, chunk, state), windows = progress, self._windows
+        delay, last = self._delay(batch), self._chunks(batch)
         end = windows.cuts[window + 1] if self._is_windowed else int(last.max())
         while chunk < end:
             since, chunk = windows.begun(chunk, delay), min(chunk + self._stretch, end)
@@ -196,10 +219,14 @@ class BatchedRun:
             status = self.to_host(self._call(_finish, window, batch, state).status, batch)
             self._statuses[batch.start : batch.stop][here] = status[here]
 
+    def _outcome(self, tiles: Outcome, batch: range) -> Outcome:
+        outcome = self.to_host(tiles, batch, axis=1)
+        return outcome._replace(outputs=jax.tree.map(lambda x: x[:, : self._saves], outcome.outputs))
+
     def finish(self, progress: Progress) -> Outcome:
         """The outcome on the host, with the particle axis first."""
         batch, _, state = progress
-        outcome = self.to_host(self._call(_finish, None, batch, state), batch)
+        outcome = self._outcome(self._call(_finish, None, batch, state), batch)
         if not self._is_windowed:
             return outcome
         known = self._statuses[batch.start : batch.stop]
@@ -219,6 +246,15 @@ class BatchedRun:
         x64, tiling, last = jax.enable_x64.value, self._tiling, len(self._windows) - 1
         halt, compiled = threading.Event(), threading.Event()
         waiting: dict[range, Progress] = {}  # between two windows
+
+        def at_once(batch: range, *_: object) -> tuple[Progress, Outcome]:
+            with jax.enable_x64(x64), jax.default_device(tiling.local_device):
+                bounds = self._bounds(batch, np.zeros(1), self._chunks(batch))
+                outcome = self._outcome(self._call(_whole, None, batch, *bounds), batch)
+            progress = Progress(batch, self.plan.timing.chunks, None)
+            with self._lock:
+                paused is None or paused(progress, progress.chunk)
+            return progress, outcome
 
         def work(batch: range, window: int, leads: bool) -> tuple[Progress, Outcome] | None:
             # The others wait for the leader to compile, which it does by taking no steps.
@@ -256,7 +292,7 @@ class BatchedRun:
         def in_order(group: list[range], window: int) -> Iterator[tuple[Progress, Outcome] | None]:
             pending: deque[Future] = deque()
             for batch in group:
-                pending.append(pool.submit(work, batch, window, batch is group[0]))
+                pending.append(pool.submit(work if self._pauses else at_once, batch, window, batch is group[0]))
                 if len(pending) >= ahead:
                     yield pending.popleft().result()
             while pending:

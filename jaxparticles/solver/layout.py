@@ -114,20 +114,24 @@ def split(tree: PyTree, count: int, size: int, xp: ModuleType = jnp) -> PyTree:
     return jax.tree.map(one, tree, is_leaf=is_shared)
 
 
-def join(tree: PyTree, count: int, xp: ModuleType = jnp) -> PyTree:
+def join(tree: PyTree, count: int, xp: ModuleType = jnp, axis: int = -1) -> PyTree:
     """(tile, ..., size) → (particle, ...). What is `Shared` keeps a first axis of one."""
 
     def one(values: PyTree) -> PyTree:
         if is_shared(values):
             return jax.tree.map(lambda x: x[:1], values)
-        flat = (len(values) * values.shape[-1], *values.shape[1:-1])
-        return xp.moveaxis(values, -1, 1).reshape(flat)[:count]
+        values = xp.moveaxis(values, axis, 1)
+        return values.reshape(math.prod(values.shape[:2]), *values.shape[2:])[:count]
 
     return jax.tree.map(one, tree, is_leaf=is_shared)
 
 
 def map_tiles(function: Callable[[PyTree], PyTree], tiles: PyTree) -> PyTree:
-    """One tile after another, each through its whole time loop while it is in the cache."""
+    """One tile after another, each through its whole time loop while it is in the cache.
+
+    Separate loops in one program would not use more cores: XLA gives them the same scratch memory,
+    and so runs them in turn.
+    """
     if len(jax.tree.leaves(tiles)[0]) > 1:
         return jax.lax.map(function, tiles)
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], tiles)))

@@ -5,6 +5,7 @@ end of the run, is left as it was, and a longer run can take it up from there.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -53,8 +54,7 @@ class LoopState(NamedTuple):
 class Outcome(NamedTuple):
     """A finished tile."""
 
-    frames: Float[Array, "save row n"]
-    layout: Layout
+    outputs: dict[str, Float[Array, "save ... n"]]
     status: Int[Array, " n"]
     stop_time: Float[Array, " n"]  # counted from the start of the run
     stop_position: Vector
@@ -66,7 +66,7 @@ class Outcome(NamedTuple):
     shared: SharedSaves | None
 
 
-# From chunk to chunk: the next save, and the array that blocks of steps write their nodes into.
+# From chunk to chunk: the next save, and the array that the steps write their outputs into.
 _Carry = tuple[LoopState, Int[Array, " q"], Float[Array, "32 row n"] | None]
 
 
@@ -140,7 +140,7 @@ def advance(
     blocks round differently, which could move a stop.
     """
 
-    def one(number: Array, carry: _Carry) -> _Carry:
+    def one(take: Callable, number: Array, carry: _Carry) -> _Carry:
         (loop, slot, scratch), chunk = carry, jnp.asarray(first + number, jnp.int32)
         before, state, lag = CHUNK * chunk, loop.state, loop.stop_lag
         active = (loop.chunk == chunk) & (loop.stop > before)
@@ -157,11 +157,8 @@ def advance(
 
         steps = before + jnp.arange(1, CHUNK + 1, dtype=jnp.int32)
         watch: PyTree = Watch(lax.stop_gradient(loop.diagnostics), planned)
-        if scratch is None:
-            state, watch, rows = take_steps(tile, state, steps, watch, guard)
-        else:
-            state, watch, scratch = blocks.take_blocks(tile, state, steps, watch, scratch)
-            rows = Rows((scratch,), (), None)
+        state, watch, rows = take(tile, state, steps, watch, scratch, guard)
+        scratch = None if scratch is None else rows.outputs[0]
 
         taken, failed = watch.steps.astype(jnp.int32), watch.steps < planned
         stop = jnp.where(failed, before + taken + 1, stop)
@@ -196,18 +193,20 @@ def advance(
         loop = LoopState(state, saves, next_chunk, watch.diagnostics, *stops, kicks, shared)
         return loop, slot, scratch
 
-    # The guarded pass is recomputed as a whole, so its chunks need no checkpoints of their own.
-    body = jax.checkpoint(one) if known_stop is None else one
     slot = first_slot(schedule, first)
+    if known_stop is not None:  # This pass is recomputed as a whole, and needs no checkpoints.
+        return lax.fori_loop(0, count, partial(one, take_steps), (loop, slot, None))[0]
+    scratch = jnp.zeros_like(loop.saves.recent, shape=(CHUNK, *loop.saves.recent.shape[1:]))
 
     def in_steps() -> LoopState:
-        return lax.fori_loop(0, count, body, (loop, slot, None))[0]
+        body = jax.checkpoint(partial(one, take_steps))
+        return lax.fori_loop(0, count, body, (loop, slot, scratch))[0]
 
     def in_blocks() -> LoopState:
-        scratch = jnp.zeros_like(loop.saves.recent, shape=(CHUNK, *loop.saves.recent.shape[1:]))
+        body = jax.checkpoint(partial(one, blocks.take_blocks))
         return _flat_loop(count, body, (loop, slot, scratch))[0]
 
-    if single_steps or known_stop is not None or not blocks.can_take(tile, loop.state):
+    if single_steps or not blocks.can_take(tile, loop.state):
         return in_steps()
     return lax.platform_dependent(cuda=in_blocks, rocm=in_blocks, default=in_steps)
 
@@ -236,8 +235,7 @@ def finish(tile: Tile, loop: LoopState) -> Outcome:
             position = jnp.where(lag >= 0, halt_position, position)
     viscosity = problem.fluid.viscosity / problem.fluid.density
     return Outcome(
-        frames=saves.frames,
-        layout=saves.layout,
+        outputs=saves.layout.split(saves.frames, axis=1),
         status=jnp.where(stopped, status, Status.OK.value).astype(jnp.int32),
         stop_time=jnp.where(stopped, tile.since_start(elapsed), jnp.nan),
         stop_position=jnp.where(stopped, position, jnp.nan),

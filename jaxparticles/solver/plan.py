@@ -90,7 +90,8 @@ class Plan:
     @cached_property
     def shapes(self) -> Shapes:
         first = np.arange(1)
-        return shapes_of_run(self.problem, self.initial(first), self.schedule(first))
+        one_save = jax.tree.map(lambda values: values[:1], self.schedule(first, False))
+        return shapes_of_run(self.problem, self.initial(first), one_save)
 
     @property
     def saves(self) -> np.ndarray:
@@ -108,12 +109,12 @@ class Plan:
     def _width(self) -> int:
         return widest_chunk(self.timing, self.saves, self.clocks.release, self.problem.halts)
 
-    def schedule(self, members: np.ndarray) -> Schedule:
+    def schedule(self, members: np.ndarray, for_derivatives: bool = True) -> Schedule:
         saves, release = _take((self.saves, self.clocks.release), members)
         if not self.shares_schedule:
             release = np.broadcast_to(release, members.shape)
-        halts = self.problem.halts
-        return make_schedule(self.timing, saves, release, self._width, self.dtype, halts)
+        width = self._width if for_derivatives else None
+        return make_schedule(self.timing, saves, release, width, self.dtype, self.problem.halts)
 
     def initial(
         self, members: np.ndarray | None = None, particles: Particles | None = None

@@ -20,7 +20,7 @@ from jaxparticles.solver.saves import Schedule
 
 
 class Shapes(NamedTuple):
-    """Those of a run of one particle, with the particle axis last."""
+    """Those of a run of one particle and one save, with the particle axis last."""
 
     state: loop.LoopState
     outcome: loop.Outcome

@@ -94,8 +94,8 @@ def flow_concerns(plan: Plan, carrier: Carrier | None) -> list[Warning]:
 
 def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Result:
     """The result of an outcome whose particle axis is first."""
-    xp = namespace(outcome.frames)
-    status, frames = outcome.status, outcome.frames
+    status, outputs = outcome.status, outcome.outputs
+    xp = namespace(outputs["position"])
     halts = [part.halts_as for part in plan.problem.parts if part.halts_as is not None]
     ended = xp.isin(status, np.array([Status.OK, *halts]))
     unresolved = ended & (outcome.lasting_error > _UNRESOLVED_STEPS)
@@ -104,17 +104,14 @@ def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Res
     status = xp.where(_invalid(plan, initial), Status.INVALID_INPUT.value, status).astype(np.int32)
     stop_time, stop_position = outcome.stop_time, outcome.stop_position
     if known_value(status) is None:
-        frames = blank_doubtful(frames, status)
+        outputs = jax.tree.map(lambda values: blank_doubtful(values, status), outputs)
         if plan.problem.halts:
             stop_time, stop_position = (
                 blank_doubtful(v, status) for v in (stop_time, stop_position)
             )
     wide = xp is np and rounding.is_coarse(plan, plan.clocks.start)
     start = np.asarray(plan.clocks.start, float if wide else plan.dtype)
-    time, outputs = (
-        plan.saves[:, 0] if plan.saves.shape[1] == 1 else plan.saves.T,
-        outcome.layout.split(frames),
-    )
+    time = plan.saves[:, 0] if plan.saves.shape[1] == 1 else plan.saves.T
     return result_of(
         carrier_of(plan, outcome),
         plan.recording.recorded(outputs, np.atleast_2d(time), initial, plan.problem.fluid),

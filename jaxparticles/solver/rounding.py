@@ -30,6 +30,7 @@ _COARSE_POSITION = 1e-2  # of the distance travelled
 # Noise in the velocity shows in `step_error` up to this many times as large.
 _AMPLIFICATION = 10
 _SAMPLED_SAVES = 8
+_NO_DOUBT = 1e-8
 
 
 def _tick(plan: Plan, start: float) -> float:
@@ -121,6 +122,17 @@ def rounding_error(plan: Plan, result: Result) -> float:
     rough = step_error > DOUBTFUL_ERROR
     if rough.any() and _clock_problem(plan):
         return float(_largest(step_error))
+    fluid, start = jax.tree.map(known_value, plan.problem.fluid), float(plan.problem.start)
+    duration, rate = plan.timing.end - plan.timing.start, math.inf  # Tracers do not show the rate.
+    if plan.particles._has_size:
+        rate = _largest((epsilon / radius) ** 2) * fluid.viscosity / fluid.density
+    # Most runs in float64 are so far from any doubt that one look at the whole shows it.
+    reach = max(_largest(position), -np.fmin.reduce(position, None, initial=0))
+    blur = float(reach * np.finfo(plan.dtype).eps) * max(rate, 1 / duration)
+    x, y, z = abs(velocity[:, -1]).T
+    slowest = np.min((x + y + z)[rough], initial=_largest(x + y + z))
+    if blur < _NO_DOUBT * slowest and _tick(plan, start) < _NO_DOUBT * plan.timing.dt:
+        return 0.0
     # By particle and axis: the gap between positions, and the speed.
     gap, speed = np.zeros((2, len(position), 3), plan.dtype)
 
@@ -131,17 +143,13 @@ def rounding_error(plan: Plan, result: Result) -> float:
     on_each_core(raise_to, gap, position)
     on_each_core(raise_to, speed, velocity)
     gap *= np.finfo(plan.dtype).eps
-    fastest, duration = _largest(speed), plan.timing.end - plan.timing.start
+    fastest = _largest(speed)
     if not 0 < fastest < np.inf:
         return 0.0
     error = float(np.minimum(gap / 2 / duration, speed).max() / fastest)
     error *= error > _COARSE_POSITION
 
     # The flow is sampled again only if a rough bound leaves room for doubt.
-    fluid, start = jax.tree.map(known_value, plan.problem.fluid), float(plan.problem.start)
-    rate = math.inf  # Tracers do not show it.
-    if plan.particles._has_size:
-        rate = _largest((epsilon / radius) ** 2) * fluid.viscosity / fluid.density
     if rate * float(gap.max()) < DOUBTFUL_ERROR * fastest and not rough.any():
         return error
     noise, tick = np.zeros(len(position)), np.asarray(_tick(plan, start), plan.dtype)

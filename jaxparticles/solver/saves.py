@@ -24,7 +24,8 @@ class Schedule(eqx.Module):
     chunk: Numbers  # (save, q), sorted: the chunk that writes the save
     node: Numbers  # (save, q): the last node of its stencil, or NEVER
     weights: Numbers  # (save, 5, q)
-    width: int = eqx.field(static=True)  # no chunk writes more saves
+    # No chunk writes more saves. With None it writes them in a loop, which has no transpose.
+    width: int | None = eqx.field(static=True)
     lag: Numbers = (
         None  # (save, q): from the save to its node, in steps of dt; if particles can halt
     )
@@ -65,7 +66,7 @@ def widest_chunk(timing: Timing, times: np.ndarray, release: np.ndarray, halts: 
 
 
 def make_schedule(
-    timing: Timing, times: np.ndarray, release: np.ndarray, width: int, dtype: np.dtype, halts: bool
+    timing: Timing, times: np.ndarray, release: np.ndarray, width: int | None, dtype: np.dtype, halts: bool
 ) -> Schedule:
     """For `times` as (save, q), sorted and padded with NaN, and `release` as (q,)."""
     elapsed, node, chunk = _nodes(timing, times, release, halts)
@@ -87,6 +88,17 @@ def pick(values: Array, rows: Array) -> Array:
     if rows.shape[-1] == 1:
         return jnp.take(values, rows[:, 0], axis=0, mode="clip")
     return jax.vmap(lambda own, at: jnp.take(own, at, axis=0, mode="clip"), -1, -1)(values, rows)
+
+
+def _put(values: Array, rows: Array, new: Array) -> Array:
+    """The inverse of `pick`, for rows that increase. Those past the end are dropped."""
+
+    def put(own: Array, at: Array, new: Array) -> Array:
+        return own.at[at].set(new, mode="drop", unique_indices=True, indices_are_sorted=True)
+
+    if rows.shape[-1] == 1:
+        return put(values, rows[:, 0], new)
+    return jax.vmap(put, -1, -1)(values, rows, new)
 
 
 class Stencil(NamedTuple):
@@ -132,31 +144,32 @@ class Saves(NamedTuple):
         Writing the same saves twice does no harm, so a chunk may be repeated. `abrupt` gives the
         values, and which are valid, where the motion may not be smooth.
         """
-        slots = slot + jnp.arange(schedule.width, dtype=jnp.int32)[:, None]
-        is_due = (pick(schedule.chunk, slots) == chunk) & (slots < len(schedule.chunk))
-        node, weights = pick(schedule.node, slots), pick(schedule.weights, slots)
-        weights = jax.lax.optimization_barrier(weights)  # or a GPU would fetch each by itself
-        first = jnp.where(is_due, node - CHUNK * chunk, 0)
+
+        def due(slots: Array) -> Array:
+            return (pick(schedule.chunk, slots) == chunk) & (slots < len(schedule.chunk))
 
         def node_at(place: Array) -> Array:
             new = jnp.concatenate([pick(rows, place - STENCIL) for rows in nodes], axis=1)
             return jnp.where((place < STENCIL)[:, None], pick(self.recent, place), new)
 
-        lag = None if abrupt is None else pick(schedule.lag, slots)
-        five = [node_at(first + k) for k in range(STENCIL)]
-        stencil = Stencil(five, weights, node < valid_before, node, lag, first)  # type: ignore[arg-type]
-        values, valid = (stencil.interpolated, stencil.valid) if abrupt is None else abrupt(stencil)
-        values = jnp.where((is_due & valid)[:, None], values, pick(self.frames, slots))
+        def written(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            frames, slot = carry
+            slots = slot + jnp.arange(schedule.width or 1, dtype=jnp.int32)[:, None]
+            is_due, node = due(slots), pick(schedule.node, slots)
+            # Without the barrier, a GPU would fetch each weight by itself.
+            weights = jax.lax.optimization_barrier(pick(schedule.weights, slots))
+            first = jnp.where(is_due, node - CHUNK * chunk, 0)
+            lag = None if abrupt is None else pick(schedule.lag, slots)
+            five = [node_at(first + k) for k in range(STENCIL)]
+            stencil = Stencil(five, weights, node < valid_before, node, lag, first)  # type: ignore[arg-type]
+            values, valid = abrupt(stencil) if abrupt else (stencil.interpolated, stencil.valid)
+            values = jnp.where((is_due & valid)[:, None], values, pick(frames, slots))
+            return _put(frames, slots, values), slot + is_due.sum(axis=0, dtype=jnp.int32)
 
-        def put(frames: Array, slots: Array, new: Array) -> Array:
-            return frames.at[slots].set(
-                new, mode="drop", unique_indices=True, indices_are_sorted=True
-            )
-
-        if slots.shape[-1] == 1:
-            frames = put(self.frames, slots[:, 0], values)
+        carry = self.frames, slot
+        if schedule.width is None:
+            frames, slot = jax.lax.while_loop(lambda c: due(c[1][None]).any(), written, carry)
         else:
-            frames = jax.vmap(put, -1, -1)(self.frames, slots, values)
+            frames, slot = written(carry)
         recent = jnp.concatenate([rows[-STENCIL:] for rows in nodes], axis=1)
-        recent = jnp.where(completes, recent, self.recent)
-        return type(self)(self.layout, recent, frames), slot + is_due.sum(axis=0, dtype=jnp.int32)
+        return type(self)(self.layout, jnp.where(completes, recent, self.recent), frames), slot

@@ -107,7 +107,7 @@ def simulate(
         needed = particles.count * result_bytes(plan)
         advice = "Save fewer times or particles, or use `jaxparticles run`, which streams to disk."
         require_memory("The result", needed, advice, mesh)
-        result = _collect(BatchedRun(plan, devices, tile), progress)
+        result = _collect(plan, BatchedRun(plan, devices, tile, keeps_states=False), progress)
     warn_about(plan, result)
     return result
 
@@ -130,8 +130,8 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[first : first + size].view(dtype).reshape(shape)
 
 
-def _collect(run: BatchedRun, progress: bool) -> Result:
-    plan, count, arrays = run.plan, run.plan.particles.count, dict[str, PyTree]()
+def _collect(plan: Plan, run: BatchedRun, progress: bool) -> Result:
+    count, arrays = plan.particles.count, dict[str, PyTree]()
     with (
         progress_bar(plan, progress) as bar,
         closing(run.sweep(paused=lambda at, chunks: bar.update(len(at.batch) * chunks))) as sweep,

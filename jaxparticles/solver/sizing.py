@@ -44,7 +44,7 @@ def require_memory(what: str, needed: float, advice: str, mesh: Mesh | None = No
 def result_bytes(plan: Plan) -> int:
     """The size of one particle's result."""
     more = sum(np.prod(f.shape, dtype=int) for f in plan.recording.functions.values())
-    numbers = plan.shapes.outcome.frames.size + more * len(plan.saves) + _BESIDE_SAVES
+    numbers = (plan.shapes.state.saves.frames.size + more) * len(plan.saves) + _BESIDE_SAVES
     return int(numbers) * plan.dtype.itemsize
 
 

@@ -20,7 +20,7 @@ from jaxparticles.solver.plan import Plan
 from jaxparticles.solver.saves import Schedule
 from jaxparticles.solver.sizing import largest_batch
 
-_MOST_TILES = 8  # of the usual size, in a CPU's batch: enough to hide the cost of a call
+_CPU_BATCHES = 1, 4, 16  # in tiles: the last hides the cost of a call, and each is compiled anew
 _SMALLEST_CPU_TILE, _SMALLEST_ACCELERATOR_TILE = 32, 2**14  # smaller ones take no less time
 # A tile's loops gain from the widest vectors, and nothing from the compiler's slowest passes.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_llvm_disable_expensive_passes": True}
@@ -69,6 +69,7 @@ class Tiling:
         tile_size: int | None,
         batch: int | None,
         together: float | None,
+        fewest_places: int = 1,
     ) -> None:
         mesh = layout.mesh_of(devices)
         self._device = jax.numpy.zeros(()).device if mesh is None else mesh.devices[0]
@@ -82,13 +83,16 @@ class Tiling:
             batch = None
         share = min(math.ceil((batch or count) / self._spread), most)
         self._tile = layout.tile_size(plan.problem, tile_size, share, self.on_cpu)
+        self._fewest_places = fewest_places if tile_size is None else 1
+        self._tile = max(self._tile, self._fewest_places)
         tiles = math.ceil(share / self._tile)
         if self.on_cpu and batch is None:
             needed = math.ceil(count / self._tile / self._spread / self.workers)  # by each worker
-            if needed < _MOST_TILES and self._spread == 1 and together is None:
-                tiles = 1
-            else:  # equal batches keep all the workers busy to the end
-                tiles = math.ceil(needed / math.ceil(needed / min(tiles, _MOST_TILES)))
+            most = _CPU_BATCHES[-1]
+            if self._spread == 1 and together is None:
+                most = max(size for size in _CPU_BATCHES if size <= needed)
+            # Equal batches keep all the workers busy to the end.
+            tiles = math.ceil(needed / math.ceil(needed / min(tiles, most)))
         self.batch_size: int = batch or self._spread * tiles * self._tile
         if together is not None and tile_size is None:
             share, least = (
@@ -128,7 +132,8 @@ class Tiling:
         """A short last batch leaves out whole tiles, or else its one tile is smaller."""
         if self._tile_count > 1 or (self.on_cpu and self._tile <= layout.CPU_TILE):
             return self._tile
-        return min(self._tile, layout.size_class(math.ceil(count / self._spread)))
+        needed = layout.size_class(math.ceil(count / self._spread))
+        return min(self._tile, max(needed, self._fewest_places))
 
     def tiles(
         self, tree: PyTree, count: int, order: np.ndarray | None, filler: int | None = None
@@ -145,11 +150,13 @@ class Tiling:
             tree = jax.tree.map(lambda x: x if x.shape[-1] == 1 else x[..., members], tree)
         if filler is not None:
             tree = jax.tree.map(lambda x: np.where(places < count, x, filler), tree)
-        return self.place(layout.split(tree, len(places), size, np), by_tile=True)
+        tiles = layout.split(tree, len(places), size, np)
+        # A call takes NumPy's arrays to a CPU faster than `device_put` does.
+        return tiles if self.on_cpu and self.mesh is None else self.place(tiles, by_tile=True)
 
-    def to_host(self, tiles: PyTree, count: int, order: np.ndarray | None) -> PyTree:
+    def to_host(self, tiles: PyTree, count: int, order: np.ndarray | None, axis: int) -> PyTree:
         """NumPy arrays with the particle axis first. Every process must make this call."""
-        arrays = layout.join(jax.tree.map(gathered, tiles), count, np)
+        arrays = layout.join(jax.tree.map(gathered, tiles), count, np, axis)
         if order is None:
             return arrays
         places = np.argsort(order)

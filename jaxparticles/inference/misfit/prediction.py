@@ -208,8 +208,7 @@ class Predictor:
 
         return jax.vmap(one)({leaf: arrays[leaf] for leaf in stacked}, track_run.by_track(initial))
 
-    def _frames(self, arrays: dict[int, Array]) -> tuple[Array, tuple[Outcome, Array]]:
-        """Their first three rows are the positions."""
+    def _position(self, arrays: dict[int, Array]) -> tuple[Array, tuple[Outcome, Array]]:
         given = particles = self._coordinates.setup(arrays).particles
         if self._walls:
             particles = changed(
@@ -217,8 +216,8 @@ class Predictor:
             )
         outcome, error = self._run(arrays, particles)
         if not self.track_run.plan.problem.halts:
-            return outcome.frames, (outcome, error)
-        position = self.track_run.held(outcome, outcome.frames[..., :3], outcome.stop_position)
+            return outcome.outputs["position"], (outcome, error)
+        position = self.track_run.held(outcome, outcome.outputs["position"], outcome.stop_position)
         # A track from inside a wall keeps that offset, by which the data can pull it out.
         return position + (given.position - particles.position)[:, None], (outcome, error)
 
@@ -227,12 +226,12 @@ class Predictor:
         def derivatives() -> np.ndarray:
             # Tracks are independent, so one tangent serves a coordinate of all of them.
             tangents = self._coordinates.tangents(point)
-            return np.stack([np.array(np.asarray(push(t))[..., :3]) for t in tangents], axis=-1)
+            return np.stack([np.asarray(push(t)) for t in tangents], axis=-1)
 
         arrays = jax.tree.map(jnp.asarray, self._coordinates.arrays(point))
-        frames, push, extra = jax.linearize(self._frames, arrays, has_aux=True)
+        position, push, extra = jax.linearize(self._position, arrays, has_aux=True)
         outcome, errors = jax.tree.map(np.asarray, extra)
         error = float(np.nan_to_num(errors.max(), nan=np.inf, posinf=np.inf))
-        position = np.asarray(frames)[..., :3] * (1 if np.isfinite(error) else np.nan)
+        position = np.asarray(position) * (1 if np.isfinite(error) else np.nan)
         resting = self.track_run.resting(outcome)
         return Prediction(point, position, resting, outcome, error, derivatives)

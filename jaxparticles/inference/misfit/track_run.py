@@ -150,9 +150,8 @@ class TrackRun:
 
     def resting(self, outcome: Outcome) -> Numbers:
         """(track, obs): whether the model's particle has been deposited by then."""
-        is_over = namespace(outcome.frames).isnan(outcome.frames[..., 0]) & np.isfinite(
-            self.elapsed
-        )
+        position = outcome.outputs["position"]
+        is_over = namespace(position).isnan(position[..., 0]) & np.isfinite(self.elapsed)
         return is_over & (outcome.status == Status.DEPOSITED.value)[:, None]
 
     def held(self, outcome: Outcome, position: Numbers, stop_position: Numbers) -> Numbers:

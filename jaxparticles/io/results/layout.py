@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -45,7 +46,13 @@ def reduced_variables(
 def _blank_result(plan: Plan) -> Result:
     """That of one particle, with zeros for its outcome."""
     zeros = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), plan.shapes.outcome)
-    return make_result(plan, join(zeros, 1, np), plan.initial(np.arange(1)))
+    outcome = join(zeros, 1, np)
+    # The shapes are those of one save.
+    outputs = jax.tree.map(lambda x: x.repeat(len(plan.saves), 1), outcome.outputs)
+    shared = outcome.shared and eqx.tree_at(
+        lambda s: s.saves.frames, outcome.shared, replace_fn=lambda x: x.repeat(len(plan.saves), 1)
+    )
+    return make_result(plan, outcome._replace(outputs=outputs, shared=shared), plan.initial(np.arange(1)))
 
 
 def recorded_columns(plan: Plan) -> dict[str, Column]:

@@ -62,7 +62,7 @@ def _closed(runners: list[Callable], given: list[Array]) -> tuple[list[Callable]
 
 def _jvp(run: Callable, primals: list[Array], tangents: dict[int, Array], halts: bool) -> tuple:
     """The outcome, and the change of those of its fields that have a derivative."""
-    names = ("frames", "shared", *(("stop_time", "stop_position") if halts else ()))
+    names = ("outputs", "shared", *(("stop_time", "stop_position") if halts else ()))
 
     def fields(varied: dict[int, Array]) -> tuple[dict[str, Array], Outcome]:
         outcome = run([varied.get(i, value) for i, value in enumerate(primals)])
