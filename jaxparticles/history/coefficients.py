@@ -4,9 +4,11 @@ Recent values are kept in rings: step s writes slot s mod 5, and nothing is ever
 coefficients turn instead, which costs nothing per particle.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +16,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxparticles.history.memory import Memory
 from jaxparticles.history.recurrence import WINDOW
-from jaxparticles.numerics.arrays import Numbers
+from jaxparticles.numerics.arrays import Numbers, namespace
 from jaxparticles.numerics.products import dot
-from jaxparticles.numerics.time_grid import CHUNK, STRIDES, Multistep
+from jaxparticles.numerics.time_grid import CHUNK, MOST_ROWS, STRIDES, Multistep
+
+_PERIOD = math.lcm(WINDOW, CHUNK)  # of the equal steps' coefficients
 
 
 class HistoryCoefficients(NamedTuple):
@@ -73,40 +77,43 @@ def partners(waves: Array, axis: int = 0) -> Array:
     return jnp.flip(waves.reshape(split), axis).reshape(waves.shape)
 
 
-def _pad(values: Array, before: int = 0, after: int = 0) -> Array:
-    return jnp.pad(values, [(0, 0), (before, after)] + [(0, 0)] * (values.ndim - 2))
+def _pad(values: Numbers, before: int = 0, after: int = 0) -> Numbers:
+    xp, (steps, _, *rest) = namespace(values), values.shape
+    left, right = (xp.zeros((steps, count, *rest), values.dtype) for count in (before, after))
+    return xp.concatenate([left, values, right], axis=1)
 
 
-def _whole(by_age: Array) -> Array:
+def _whole(by_age: Numbers) -> Numbers:
     """With a zero for each further age that a ring holds."""
     return _pad(by_age, after=WINDOW - by_age.shape[1])
 
 
-def _by_slot(by_age: Array, newest: Int[Array, " k"]) -> Array:
+def _by_slot(by_age: Numbers, newest: Numbers) -> Numbers:
     """(step, age, ...) → (step, slot, ...), for rings last written by the steps `newest`."""
-    ages = (newest[:, None] - jnp.arange(WINDOW, dtype=newest.dtype)) % WINDOW
-    return jax.vmap(lambda own, age: jnp.take(own, age, axis=0, mode="clip"))(_whole(by_age), ages)
+    ages = (newest[:, None] - np.arange(WINDOW, dtype=newest.dtype)) % WINDOW
+    return _whole(by_age)[np.arange(len(ages))[:, None], ages]
 
 
-def _table_row(multistep: Multistep, steps: Array) -> Array:
-    return jnp.minimum(steps, len(multistep.time) - 1)
+def _table_row(multistep: Multistep, steps: Numbers) -> Numbers:
+    return namespace(steps).minimum(steps, len(multistep.time) - 1)
 
 
-def node_time(multistep: Multistep, steps: Int[Array, " k"]) -> Float[Array, " k"]:
+def node_time(multistep: Multistep, steps: Numbers) -> Numbers:
     """The time since the release, in steps of dt. It comes from the count, so it cannot drift."""
-    rows = _table_row(multistep, steps)
-    return jnp.asarray(multistep.time)[rows] + (steps - rows).astype(multistep.time.dtype)
+    rows, time = _table_row(multistep, steps), multistep.time
+    return namespace(steps, time).asarray(time)[rows] + (steps - rows).astype(time.dtype)
 
 
-def _ahead(multistep: Multistep, steps: Int[Array, " k"], stride: int) -> Float[Array, " k"]:
+def _ahead(multistep: Multistep, steps: Numbers) -> Numbers:
     """The time to the next evaluation of a slow force; or zero, where none is due at this step.
 
     While the time since the release grows by large factors, evaluations come more often. The
     earliest steps are too short to matter.
     """
+    xp, steps, stride = namespace(steps), steps[:, None], np.array(STRIDES, steps.dtype)
     first, last = (node_time(multistep, steps - steps % stride + k) for k in (0, stride))
-    hurried = jnp.where(last > 3 * first, 2, min(stride, 4))
-    every = jnp.where((last > 1.7 * first) & (last > 0.03), hurried, stride).astype(steps.dtype)
+    hurried = xp.where(last > 3 * first, 2, np.minimum(stride, 4))
+    every = xp.where((last > 1.7 * first) & (last > 0.03), hurried, stride).astype(steps.dtype)
     rows = _table_row(multistep, steps)
     return (steps % every == 0) * (node_time(multistep, rows + every) - node_time(multistep, rows))
 
@@ -115,18 +122,23 @@ def _widen(values: Array) -> Array:
     return values[..., None, None, None]
 
 
+def _weighted(values: Numbers, weights: Numbers) -> Numbers:
+    return dot(values, weights) if namespace(values, weights) is jnp else values @ weights
+
+
 def _history_coefficients(
-    memory: Memory, rows: Array, steps: Array, coeffs: Coefficients, arranged: Callable
+    memory: Memory, rows: Numbers, steps: Numbers, coeffs: Coefficients, arranged: Callable
 ) -> HistoryCoefficients:
-    table = jax.tree.map(lambda column: column[rows], memory.recurrence)
+    xp = namespace(steps)
+    table = jax.tree.map(lambda column: xp.asarray(column)[rows], memory.recurrence)
     newest, window = table.local[:, 0], arranged(table.local[:, 1:], steps - 1)
     real = newest.shape[-1] - table.read.turn.shape[-1]
     read: Numbers = table.read.same[:, :real]
     own_window: Numbers = window
     flow = None
     if memory.basset is not None:
-        newest, own_window = dot(newest, memory.basset), None
-        read = jnp.concatenate([dot(window, memory.basset), read * memory.basset[:real]], 1)
+        newest, own_window = _weighted(newest, memory.basset), None
+        read = xp.concatenate([_weighted(window, memory.basset), read * memory.basset[:real]], 1)
     if memory.flow is not None:
         # The flow's share of the new increment is small, and is taken from its prediction.
         on_ring = dot(window + _whole(coeffs.predict)[..., None] * table.local[:, :1], memory.flow)
@@ -144,7 +156,7 @@ def _history_coefficients(
             part.transpose(0, 2, 3, 1, 4).reshape(len(rows), -1, 3 * part.shape[1])
             for part in parts
         )
-    change = jnp.concatenate([-_whole(coeffs.slot), table.change.same], 1)
+    change = xp.concatenate([-_whole(coeffs.slot), table.change.same], 1)
     gain = _pad(table.gain, before=WINDOW)
     return HistoryCoefficients(newest, read, own_window, change, table.change.turn, gain, flow)
 
@@ -153,20 +165,20 @@ def step_coefficients(
     multistep: Multistep,
     force: Memory | None,
     torque: Memory | None,
-    steps: Int[Array, " k"],
+    steps: Numbers,
     by_age: bool = False,
 ) -> Coefficients:
-    """The coefficients of the given steps, stacked on a first axis."""
-    rows = _table_row(multistep, steps)
+    """The coefficients of the given steps, stacked on a first axis; in NumPy if the steps are."""
+    xp, rows = namespace(steps), _table_row(multistep, steps)
     arranged = (lambda values, newest: values) if by_age else _by_slot
-    _, advance, derivative, predict, guess = jax.tree.map(lambda x: jnp.asarray(x)[rows], multistep)
-    one = jnp.ones_like(advance[:, :1])
-    missed = jnp.concatenate([one, -predict], 1)
+    _, advance, derivative, predict, guess = jax.tree.map(lambda x: xp.asarray(x)[rows], multistep)
+    one = xp.ones_like(advance[:, :1])
+    missed = xp.concatenate([one, -predict], 1)
     coeffs = Coefficients(
         place=((steps - 1) % CHUNK).astype(advance.dtype),
         time=node_time(multistep, steps),
         length=advance.sum(axis=1),
-        ahead=jnp.stack([_ahead(multistep, steps, stride) for stride in STRIDES], axis=1),
+        ahead=_ahead(multistep, steps),
         advance=arranged(advance, steps - 1),
         newest=derivative[:, 0],
         derivative=arranged(derivative[:, 1:], steps - 1),
@@ -185,24 +197,43 @@ def step_coefficients(
     return coeffs._replace(force=on_force, torque=on_torque)
 
 
-def packed(
-    table: Coefficients,
-) -> tuple[Float[Array, "step constant"], tuple | None, Callable[..., Coefficients]]:
-    """Each step's constants as one vector; the flow's matrices; and the way to unpack them.
+def flow_matrices(multistep: Multistep, memory: Memory | None, steps: Array) -> tuple | None:
+    """The only coefficients that can have a derivative."""
+    if memory is None or memory.flow is None:
+        return None
+    return cast(HistoryCoefficients, step_coefficients(multistep, memory, None, steps).force).flow
 
-    Only the matrices can have a derivative.
+
+class Constants(eqx.Module):
+    """Each step's coefficients as one vector, apart from the flow's matrices.
+
+    They are worked out on the host, which saves a fifth of the time loop's compilation. After the
+    start they repeat, so the table's length does not depend on the run's.
     """
-    force = cast(HistoryCoefficients | None, table.force)
-    matrices, bare = force and force.flow, table._replace(force=force and force._replace(flow=None))
-    leaves, structure = jax.tree.flatten(bare)
-    flat = [leaf.reshape(len(leaf), -1) for leaf in leaves]
-    ends = np.cumsum([leaf.shape[1] for leaf in flat])[:-1]
 
-    def unpack(constants: Array, matrices: tuple | None) -> Coefficients:
-        parts = zip(jnp.split(constants, ends), leaves, strict=True)
-        coeffs = jax.tree.unflatten(
-            structure, [part.reshape(leaf.shape[1:]) for part, leaf in parts]
-        )
+    table: Numbers  # (step, constant), from the first step on
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, multistep: Multistep, force: Memory | None, torque: Memory | None) -> Self:
+        bare = force and force._replace(flow=None, flow_slope=None)
+        xp = namespace(*jax.tree.leaves((multistep, bare, torque)))
+        steps = xp.arange(1, MOST_ROWS + _PERIOD + 1, dtype=np.int32)
+        coeffs = step_coefficients(multistep, bare, torque, steps)
+        if force is not None and force.flow is not None and force.basset is not None:
+            coeffs = coeffs._replace(force=coeffs.force._replace(read=None))  # type: ignore[union-attr,arg-type]
+        leaves, structure = jax.tree.flatten(coeffs)
+        table = xp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+        return cls(table, structure, tuple(leaf.shape[1:] for leaf in leaves))
+
+    def at(self, steps: Int[Array, " k"]) -> Float[Array, "k constant"]:
+        rows = jnp.where(steps > MOST_ROWS, MOST_ROWS + (steps - MOST_ROWS - 1) % _PERIOD, steps - 1)
+        is_time = np.arange(self.table.shape[1]) == Coefficients._fields.index("time")
+        later = (steps - 1 - rows).astype(self.table.dtype)[:, None] * is_time
+        return jax.lax.stop_gradient(jnp.take(self.table, rows, axis=0, mode="clip") + later)
+
+    def unpacked(self, constants: Float[Array, " constant"], matrices: tuple | None) -> Coefficients:
+        parts = jnp.split(constants, np.cumsum(list(map(math.prod, self.shapes)))[:-1])
+        coeffs = jax.tree.unflatten(self.structure, map(jnp.reshape, parts, self.shapes))
         return coeffs._replace(force=coeffs.force and coeffs.force._replace(flow=matrices))
-
-    return jax.lax.stop_gradient(jnp.concatenate(flat, 1)), matrices, unpack

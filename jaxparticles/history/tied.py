@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from jaxparticles.history.coefficients import packed, step_coefficients
+from jaxparticles.history.coefficients import flow_matrices
 from jaxparticles.history.memory import Memory
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.products import multiply
@@ -33,7 +33,7 @@ def tied(
     """The `matrices` of these steps, tied to the rate."""
     # Apart from Basset's share, which does not move, they are linear in the flow's weights.
     moved = memory._replace(flow=memory.flow_slope, basset=None)
-    slopes = packed(step_coefficients(multistep, moved, None, steps))[1] or ()
+    slopes = flow_matrices(multistep, moved, steps) or ()
     rates = jnp.broadcast_to(rate, steps.shape)
     return tuple(Tied(*pair, rates) for pair in zip(matrices, slopes, strict=True))
 

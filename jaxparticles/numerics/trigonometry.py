@@ -14,6 +14,11 @@ from jaxtyping import Array
 @jax.custom_jvp
 def sin_cos(angle: Array) -> tuple[Array, Array]:
     """The sine and cosine, with an absolute error of about one rounding of the angle."""
+    return _series(angle)
+
+
+@jax.jit  # so that it is traced once
+def _series(angle: Array) -> tuple[Array, Array]:
     half_turns = jnp.round(angle / math.pi)
     rest = angle - math.pi * half_turns
     sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2))

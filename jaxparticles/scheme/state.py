@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxparticles.flows.base import Flow, FlowSample
 from jaxparticles.forces.base import Model
 from jaxparticles.forces.local import Body, Local
-from jaxparticles.history.coefficients import Coefficients
+from jaxparticles.history.coefficients import Coefficients, Constants
 from jaxparticles.history.memory import Memory
 from jaxparticles.history.stepped import SteppedVector, own_weights
 from jaxparticles.matter import Fluid
@@ -61,6 +61,11 @@ class Problem(NamedTuple):
     duration: Numbers = None  # of the run, if particles can halt
     axes: tuple[str, ...] = ()  # of the devices that share particles which act on each other
     fingerprint: Fingerprint | None = None  # of what users' own classes do
+    constants: Any = None  # the `Constants` of the multistep formulas and the two memories
+
+    def with_constants(self) -> Self:
+        constants = Constants.of(self.multistep, self.force_memory, self.torque_memory)
+        return self._replace(constants=constants)
 
     @property
     def is_coupled(self) -> bool:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxparticles.forces import terms
-from jaxparticles.history.coefficients import Coefficients, packed, step_coefficients
+from jaxparticles.history.coefficients import Coefficients, flow_matrices
 from jaxparticles.history.recurrence import WINDOW
 from jaxparticles.history.stepped import SteppedVector, overwrite
 from jaxparticles.history.tied import tied
@@ -152,8 +152,8 @@ def take_steps(
     The outputs overwrite `nodes`, if that is given, which saves clearing an array for them.
     """
     problem, memory = tile.problem, tile.problem.force_memory
-    table = step_coefficients(problem.multistep, memory, problem.torque_memory, steps)
-    constants, matrices, unpack = packed(table)
+    constants, unpack = problem.constants.at(steps), problem.constants.unpacked
+    matrices = flow_matrices(problem.multistep, memory, steps)
     if matrices and memory and memory.flow_slope is not None:
         matrices = tied(matrices, problem.multistep, memory, problem.flow.rate, steps)  # type: ignore[attr-defined]
 

@@ -239,7 +239,7 @@ def finish(tile: Tile, loop: LoopState) -> Outcome:
         status=jnp.where(stopped, status, Status.OK.value).astype(jnp.int32),
         stop_time=jnp.where(stopped, tile.since_start(elapsed), jnp.nan),
         stop_position=jnp.where(stopped, position, jnp.nan),
-        epsilon=body.root_time * rate**0.25,
+        epsilon=body.root_time * jnp.sqrt(jnp.sqrt(rate)),
         reynolds=jnp.sqrt(peaks["slip_squared"]) * (body.radius / viscosity),
         step_error=lasting + brief,
         lasting_error=lasting,

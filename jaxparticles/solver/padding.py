@@ -49,5 +49,5 @@ def with_spare_room(plan: Plan, count: int) -> tuple[Plan, int]:
     problem = problem._replace(
         force_memory=_with_spare_modes(problem.force_memory),
         torque_memory=_with_spare_modes(problem.torque_memory),
-    )
+    ).with_constants()
     return replace(plan, problem=problem, clocks=plan.clocks._replace(saves=saves)), _FEWEST_PLACES

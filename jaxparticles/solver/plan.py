@@ -84,7 +84,7 @@ class Plan:
             model = eqx.tree_at(lambda model: model.forces, model, forces)
         problem = self.problem._replace(
             flow=flow._frozen(self.dtype), model=model, fingerprint=None
-        )
+        ).with_constants()
         return problem._replace(fingerprint=fingerprint_of(problem, self.initial))
 
     @cached_property

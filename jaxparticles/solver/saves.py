@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxparticles.numerics.arrays import Numbers
+from jaxparticles.numerics.products import materialised
 from jaxparticles.numerics.time_grid import CHUNK, ORDER
 from jaxparticles.scheme.outputs import Layout
 from jaxparticles.scheme.timing import Timing
@@ -125,7 +126,8 @@ class Saves(NamedTuple):
 
     @classmethod
     def begin(cls, layout: Layout, rows: tuple[Array, ...], schedule: Schedule) -> Self:
-        recent = jnp.stack([jnp.concatenate(rows)] * STENCIL)
+        node = jnp.concatenate([materialised(values) for values in rows])
+        recent = jnp.broadcast_to(node, (STENCIL, *node.shape))
         shape = len(schedule.node), *recent.shape[1:]
         return cls(layout, recent, jnp.full_like(recent, jnp.nan, shape=shape))
 
