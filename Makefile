@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# FLOORS=1 installs the oldest release of each dependency that pyproject.toml allows.
+PINS := $(if $(FLOORS),$(shell sed -n '/^dependencies = /,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml))
 
 .PHONY: demo test lint docs benchmark figures
 
@@ -34,5 +36,5 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev $(VENV)/.docs $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e ".[$*]"
+	$(BIN)/pip install -q -e ".[$*]" $(PINS)
 	touch $@

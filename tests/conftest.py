@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -52,10 +53,18 @@ SLOWEST = (
     "test_docs",
     "test_devices",
 )
+MAPS = Path("/proc/self/maps")
 
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.stem not in SLOWEST)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def cache_folder(tmp_path_factory):
+    """The commands keep their compilations here, and not among the user's."""
+    with mock.patch.dict(os.environ, XDG_CACHE_HOME=str(tmp_path_factory.mktemp("cache"))):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -64,6 +73,10 @@ def compilation(request):
     is_quick = request.node.nodeid.startswith(UNOPTIMISED) and jax.default_backend() == "cpu"
     jax.config.update("jax_disable_most_optimizations", is_quick)
     yield
+    # Each compiled kernel takes some memory maps, and Linux ends a process that has 65,530.
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 30_000:
+        gc.unfreeze()
+        jax.clear_caches()
     # JAX's caches hold millions of objects, which every later collection would go through.
     gc.collect()
     gc.freeze()

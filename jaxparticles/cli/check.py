@@ -1,3 +1,9 @@
 """x"""
-def add_arguments(p): pass
-def main(a): pass
+
+
+def add_arguments(p):
+    pass
+
+
+def main(a):
+    pass

@@ -111,8 +111,16 @@ def _slurm_gpus() -> list[int] | None:
         return None
     counts = os.getenv("SLURM_STEP_TASKS_PER_NODE") or os.getenv("SLURM_TASKS_PER_NODE", "")
     # "4(x2),1" stands for two nodes with four tasks each, and then one node with one.
-    by_node = [int(n) for n, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", counts) for _ in range(int(nodes or 1))]
-    node, task, gpus = int(os.getenv("SLURM_NODEID", 0)), int(os.environ["SLURM_LOCALID"]), _visible_gpus()
+    by_node = [
+        int(n)
+        for n, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", counts)
+        for _ in range(int(nodes or 1))
+    ]
+    node, task, gpus = (
+        int(os.getenv("SLURM_NODEID", 0)),
+        int(os.environ["SLURM_LOCALID"]),
+        _visible_gpus(),
+    )
     tasks = by_node[node] if node < len(by_node) else None
     if _has_own_gpus() or tasks == 1:
         return list(range(gpus or 0))

@@ -228,12 +228,16 @@ class Constants(eqx.Module):
         return cls(table, structure, tuple(leaf.shape[1:] for leaf in leaves))
 
     def at(self, steps: Int[Array, " k"]) -> Float[Array, "k constant"]:
-        rows = jnp.where(steps > MOST_ROWS, MOST_ROWS + (steps - MOST_ROWS - 1) % _PERIOD, steps - 1)
+        rows = jnp.where(
+            steps > MOST_ROWS, MOST_ROWS + (steps - MOST_ROWS - 1) % _PERIOD, steps - 1
+        )
         is_time = np.arange(self.table.shape[1]) == Coefficients._fields.index("time")
         later = (steps - 1 - rows).astype(self.table.dtype)[:, None] * is_time
         return jax.lax.stop_gradient(jnp.take(self.table, rows, axis=0, mode="clip") + later)
 
-    def unpacked(self, constants: Float[Array, " constant"], matrices: tuple | None) -> Coefficients:
+    def unpacked(
+        self, constants: Float[Array, " constant"], matrices: tuple | None
+    ) -> Coefficients:
         parts = jnp.split(constants, np.cumsum(list(map(math.prod, self.shapes)))[:-1])
         coeffs = jax.tree.unflatten(self.structure, map(jnp.reshape, parts, self.shapes))
         return coeffs._replace(force=coeffs.force and coeffs.force._replace(flow=matrices))

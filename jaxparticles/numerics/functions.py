@@ -177,7 +177,7 @@ class Frozen(eqx.Module):
 
 
 def _is_parameter(equation: JaxprEqn, name: Var | Literal) -> bool:
-    """Zeros and ones stay in a formula, since they let XLA drop work; but not an amplitude of one."""
+    """Zeros and ones stay in a formula, since they let XLA drop work. An amplitude does not."""
     if not isinstance(name, Literal) or equation.primitive.name not in _ARITHMETIC:
         return False
     value = np.asarray(name.val)

@@ -21,7 +21,9 @@ def gathered(array: jax.Array) -> np.ndarray:
     places = array.sharding.devices_indices_map(array.shape)
     devices = sorted(places, key=lambda device: device.id)
     by_device = NamedSharding(Mesh(np.array(devices), ("device",)), PartitionSpec("device"))
-    own = {shard.device: np.asarray(shard.data).reshape(1, -1) for shard in array.addressable_shards}
+    own = {
+        shard.device: np.asarray(shard.data).reshape(1, -1) for shard in array.addressable_shards
+    }
     shape = array.sharding.shard_shape(array.shape)
     shards = np.empty((len(devices), int(np.prod(shape))), array.dtype)
     width = max(PIECE_BYTES // shards[:, :1].nbytes, 1)

@@ -100,7 +100,9 @@ def _quota(root: Path) -> float:
     for folder, version in _groups(root, "cpu"):
         files = ("cpu.max",) if version == "cgroup2" else ("cpu.cfs_quota_us", "cpu.cfs_period_us")
         with suppress(ValueError):  # A file is missing, or says "max".
-            time, period = (int(w) for f in files for line in _lines(folder / f) for w in line.split())
+            time, period = (
+                int(w) for f in files for line in _lines(folder / f) for w in line.split()
+            )
             least = min(least, time / period) if time > 0 else least
     return least
 

@@ -179,7 +179,9 @@ class BatchedRun:
         filler = None if self.plan.problem.shared_points else 0
         return self._tiles(tuple(b.astype(np.int32) for b in (since, until)), batch, filler)
 
-    def _advanced(self, batch: range, state: LoopState, window: int, *span: np.ndarray) -> LoopState:
+    def _advanced(
+        self, batch: range, state: LoopState, window: int, *span: np.ndarray
+    ) -> LoopState:
         bounds = self._bounds(batch, *span)
         return jax.block_until_ready(self._call(_advance, window, batch, state, *bounds))
 
@@ -221,7 +223,9 @@ class BatchedRun:
 
     def _outcome(self, tiles: Outcome, batch: range) -> Outcome:
         outcome = self.to_host(tiles, batch, axis=1)
-        return outcome._replace(outputs=jax.tree.map(lambda x: x[:, : self._saves], outcome.outputs))
+        return outcome._replace(
+            outputs=jax.tree.map(lambda x: x[:, : self._saves], outcome.outputs)
+        )
 
     def finish(self, progress: Progress) -> Outcome:
         """The outcome on the host, with the particle axis first."""
@@ -292,7 +296,9 @@ class BatchedRun:
         def in_order(group: list[range], window: int) -> Iterator[tuple[Progress, Outcome] | None]:
             pending: deque[Future] = deque()
             for batch in group:
-                pending.append(pool.submit(work if self._pauses else at_once, batch, window, batch is group[0]))
+                pending.append(
+                    pool.submit(work if self._pauses else at_once, batch, window, batch is group[0])
+                )
                 if len(pending) >= ahead:
                     yield pending.popleft().result()
             while pending:

@@ -67,7 +67,12 @@ def widest_chunk(timing: Timing, times: np.ndarray, release: np.ndarray, halts: 
 
 
 def make_schedule(
-    timing: Timing, times: np.ndarray, release: np.ndarray, width: int | None, dtype: np.dtype, halts: bool
+    timing: Timing,
+    times: np.ndarray,
+    release: np.ndarray,
+    width: int | None,
+    dtype: np.dtype,
+    halts: bool,
 ) -> Schedule:
     """For `times` as (save, q), sorted and padded with NaN, and `release` as (q,)."""
     elapsed, node, chunk = _nodes(timing, times, release, halts)

@@ -8,9 +8,9 @@ from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.turbulence import spectral
+from jaxparticles.numerics.resources import device_memory, host_memory
 from jaxparticles.numerics.time_grid import CHUNK
 from jaxparticles.scheme.state import is_shared
-from jaxparticles.numerics.resources import device_memory, host_memory
 from jaxparticles.solver.plan import Plan
 
 _COPIES = 4  # of a batch's state and output: before a stretch, after it, and on their way out

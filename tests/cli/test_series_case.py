@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from jaxparticles.io.velocity import archive
-from jaxparticles.solver import sizing, windows
 from jaxparticles.numerics.resources import HostMemory
+from jaxparticles.solver import sizing, windows
 from tests.cli.support import assert_same, edited, pause_often
 from tests.flows.test_series import field, write
 

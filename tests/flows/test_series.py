@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxparticles as jp
 from jaxparticles.io.velocity import archive, reader
-from jaxparticles.solver import layout, sizing, windows
 from jaxparticles.numerics.resources import HostMemory
+from jaxparticles.solver import layout, sizing, windows
 from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import make_plan
 

@@ -10,14 +10,13 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxparticles.errors import InputError, as_count
+from jaxparticles.flows.base import Flow
 from jaxparticles.flows.turbulence import spectral
 from jaxparticles.flows.turbulence.flow import MOST_CELLS, NavierStokes
 from jaxparticles.flows.turbulence.scales import stable_step
 from jaxparticles.matter import Fluid
-from jaxparticles.numerics.arrays import as_positive, is_traced
+from jaxparticles.numerics.arrays import as_positive, default_platform, is_traced
 from jaxparticles.numerics.resources import device_memory, host_memory
-from jaxparticles.flows.base import Flow
-from jaxparticles.numerics.arrays import default_platform
 
 RESOLUTION = 1.2  # the largest wavenumber times the Kolmogorov length
 _FEWEST_CELLS = 16

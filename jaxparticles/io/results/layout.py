@@ -52,7 +52,9 @@ def _blank_result(plan: Plan) -> Result:
     shared = outcome.shared and eqx.tree_at(
         lambda s: s.saves.frames, outcome.shared, replace_fn=lambda x: x.repeat(len(plan.saves), 1)
     )
-    return make_result(plan, outcome._replace(outputs=outputs, shared=shared), plan.initial(np.arange(1)))
+    return make_result(
+        plan, outcome._replace(outputs=outputs, shared=shared), plan.initial(np.arange(1))
+    )
 
 
 def recorded_columns(plan: Plan) -> dict[str, Column]:

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from jaxparticles.numerics.resources import host_memory
 from jaxparticles.errors import InputError
 from jaxparticles.io.axes import NONE
 from jaxparticles.io.roles import matching, names
@@ -23,6 +22,7 @@ from jaxparticles.io.velocity.dimensions import Dimension, counts_frames, dimens
 from jaxparticles.io.velocity.field import Field, Found, Request
 from jaxparticles.io.velocity.grid import Grid, Index, common_grid, off_grid
 from jaxparticles.io.velocity.points import from_points, name_columns, not_found
+from jaxparticles.numerics.resources import host_memory
 
 # The file's numbers, the field, the stacked array and the flow's table coexist for a moment.
 _COPIES = 4
