@@ -1,5 +1,7 @@
 """The fluid and the particles in it."""
 
+from typing import TYPE_CHECKING
+
 import equinox as eqx
 import numpy as np
 
@@ -150,6 +152,9 @@ class Spheres(Particles):
         2
     """
 
+    if TYPE_CHECKING:  # A checker would otherwise make one from the fields, without defaults.
+        __init__ = Particles.__init__
+
 
 class Bubbles(Particles):
     """Clean spherical bubbles, and their state when they are released into the flow.
@@ -173,6 +178,9 @@ class Bubbles(Particles):
         >>> bubbles.count
         10
     """
+
+    if TYPE_CHECKING:
+        __init__ = Particles.__init__
 
     def __check_init__(self) -> None:
         if is_traced(self.slip_spin) or np.any(self.slip_spin):

@@ -1,14 +1,14 @@
-"""At equal error, is an ensemble with history faster here than without it in diffrax?
+"""At equal error, is an ensemble with history faster here than without it elsewhere?
 
-The baseline is Tsit5 on Maxey-Riley without history, with fixed or adaptive steps, whichever is
-faster. Each solver takes the cheapest settings at which nine particles in ten stay within the
-error of its own converged tracks. Our times are those of whole calls.
+The baselines solve Maxey-Riley without history: Tsit5 in diffrax, with fixed or adaptive steps,
+whichever is faster, and a loop in numba. Each solver takes the cheapest settings at which nine
+particles in ten stay within the error of its own converged tracks. Our times are of whole calls.
 """
 
 import bisect
 import multiprocessing
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -19,11 +19,12 @@ from jax import Array
 
 import jaxparticles as jp
 from experiments.benchmarks.baseline import tsit5
+from experiments.benchmarks.compiled_loop import runge_kutta
 from experiments.benchmarks.measure import machine, once, race
 from experiments.benchmarks.workloads import cellular_velocity
 from jaxparticles.numerics.resources import cores
 
-COUNT = 8192
+COUNT, MORE = 8192, 65536  # against diffrax, and against the compiled loop
 BATCH = 512  # the settings are sought on this many, and a thread of diffrax takes as many
 # For each error in the position, where a cell is π wide, the loosest tolerance that does not add
 # to it. The history is a small part of the force. The printed errors include its share.
@@ -81,13 +82,16 @@ def error(found: Array | np.ndarray, converged: Array | np.ndarray) -> float:
     return float(np.quantile(np.nan_to_num(worst, nan=np.inf), 0.9, method="higher"))
 
 
-def cheapest(settings: list, run: Callable, converged: Array | np.ndarray, goal: float) -> float:
+def cheapest(
+    settings: Sequence, run: Callable, converged: Array | np.ndarray, goal: float
+) -> float:
     """The first of the settings that is accurate enough, by bisection."""
     return settings[bisect.bisect(settings, False, key=lambda s: error(run(s), converged) <= goal)]
 
 
 def compare(kind: str) -> None:
-    few, spheres = ensemble(kind, BATCH), ensemble(kind, COUNT)
+    few, spheres, more = (ensemble(kind, count) for count in (BATCH, COUNT, MORE))
+    in_numba = partial(runge_kutta, FLUID, times=TIMES)
     our_limit, their_limit = ours(few, 8192, 1e-9), adaptive(few, 1e-11)
     for goal, tolerance in HISTORY_TOLERANCES.items():
         count = cheapest(STEP_COUNTS, partial(ours, few, tolerance=tolerance), our_limit, goal)
@@ -104,7 +108,16 @@ def compare(kind: str) -> None:
             print(f"{name:30}  {error(found, limit):.1e}  {seconds:7.3f}")
         mine, *others = (timed.seconds for timed in times.values())
         plain, tuned = min(others[:2]) / mine, min(others) / mine
-        print(f"Speed-up: {plain:.1f} over one call, {tuned:.1f} over the fastest", flush=True)
+        print(f"Speed-up: {plain:.1f} over one call, {tuned:.1f} over the fastest")
+
+        steps = cheapest(range(10, 5000, 10), lambda n: in_numba(few, steps=n), their_limit, goal)
+        runs = {"ours": partial(ours, more, count, tolerance)}
+        own, loop = race(runs | {"loop": partial(in_numba, more, steps=steps)}, rounds=7).values()
+        print(
+            f"{MORE:,} particles take {own.seconds:.3f} s, and {loop.seconds:.3f} s in numba with "
+            f"{steps} steps. Speed-up: {loop.seconds / own.seconds:.2f}",
+            flush=True,
+        )
 
 
 def first_call(solver: Callable, *settings: float) -> float:

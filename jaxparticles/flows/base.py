@@ -219,6 +219,10 @@ class Flow(eqx.Module):
         """Each term that may suffer from a coarse clock, and what its clock reads at `start`."""
         return [(self, start)]
 
+    def _crossing_rate(self, drift: np.ndarray) -> float | None:
+        """The most cells or snapshots that a particle with this slip can pass in a second."""
+        return None
+
     def _frozen(self, dtype: np.dtype) -> "Flow":
         """The flow with any function of the user's own as it behaves now."""
         return self

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow, FlowSample, Partials
 from jaxparticles.flows.grid.axis import NEGLIGIBLE, REACH
-from jaxparticles.flows.grid.flow import GridFlow
+from jaxparticles.flows.grid.flow import GridFlow, crossing_rate
 from jaxparticles.numerics.arrays import Numbers, as_scalar, known_value
 from jaxparticles.numerics.products import Vector
 
@@ -29,6 +29,7 @@ class Snapshots:
     masks_differ: bool
     rate: float  # the largest in any snapshot, as in `GridFlow.time_scale`
     speed: float  # the largest
+    speeds: tuple[float, ...]  # the largest of each component
     nbytes: int  # of one snapshot
     digest: str  # of all the velocities
     load: Callable[[Sequence[int], np.dtype], np.ndarray]
@@ -140,6 +141,9 @@ class GridSeries(Flow):
 
     def time_scale(self) -> float:
         return float(1 / max(self.snapshots.rate, 1 / np.diff(self.snapshots.times).min()))
+
+    def _crossing_rate(self, drift: np.ndarray) -> float:
+        return crossing_rate(self.axes, self.times, self.snapshots.speeds, drift)
 
     def _during(self, first: float, last: float) -> Flow:
         return self.window(*np.clip([first, last], self.times[0], self.times[-1]))

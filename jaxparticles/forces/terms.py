@@ -7,6 +7,7 @@ J. Fluid Mech. 954, A25 (2023).
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Array
@@ -23,12 +24,20 @@ MOMENT_OF_INERTIA = 2 / 5
 SPIN_INERTIA = 2.0  # what is left of the history torque after a few viscous times
 FAXEN_DRAG = 1 / 6
 FAXEN_MASS = 1 / 10
+_FAR = 50.0
 
 
 def yang_leal_shape(x: Numbers) -> Numbers:
     """A bubble's kernel, exp(x) erfc(√x), over its Basset-like tail."""
-    special = jax.scipy.special if isinstance(x, jax.Array) else scipy.special
-    return (np.pi * x) ** 0.5 * special.erfcx(x**0.5)
+    if not isinstance(x, jax.Array):
+        return (np.pi * x) ** 0.5 * scipy.special.erfcx(x**0.5)
+    # The oldest JAX has no erfcx. Its asymptotic series takes over before exp overflows.
+    near, far = jnp.where(x < _FAR, x, _FAR), jnp.where(x < _FAR, _FAR, x)
+    series = jnp.ones_like(far)
+    for odd in range(31, 0, -2):
+        series = 1 - odd * series / (2 * far)
+    product = (np.pi * near) ** 0.5 * jnp.exp(near) * jax.scipy.special.erfc(near**0.5)
+    return jnp.where(x < _FAR, product, series)
 
 
 def feuillebois_lasek_shape(x: Numbers) -> Numbers:

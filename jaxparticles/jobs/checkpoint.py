@@ -193,7 +193,7 @@ class Checkpoint:
     def store(self, kind: str, arrays: dict[str, np.ndarray]) -> Piece:
         """Write arrays to a new file, which counts once an index that lists it is committed."""
         path = self.folder / f"{kind}-{new_id()}.npz"
-        np.savez(path, allow_pickle=False, **arrays)
+        np.savez(path, **arrays)
         sync(path)
         return Piece(name=path.name, crc=_file_crc(path))
 

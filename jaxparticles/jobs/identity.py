@@ -42,6 +42,7 @@ _DEFAULT = "the default of "
 # Private fields follow from the options and the other inputs, and a grid's evenness
 # follows from its nodes.
 _IGNORED: tuple[str, ...] = (_DEFAULT, _RECIPE, "model._", "flow._", "flow.grid.0.even")
+_FROM_THE_DIGEST = ".snapshots.speeds"  # which version 2 lacks
 
 
 def files_digest(paths: list[Path]) -> str:
@@ -205,7 +206,12 @@ def differences(old: Identity, new: Identity) -> str:
     for key in old | new:
         before, now = old.get(key, new.get(_DEFAULT + key)), new.get(key)
         is_newer = key.startswith(_NEWER) and key not in old
-        if is_newer or key.startswith(ignored) or _same(before, now):
+        if (
+            is_newer
+            or key.startswith(ignored)
+            or key.endswith(_FROM_THE_DIGEST)
+            or _same(before, now)
+        ):
             continue
         if isinstance(now, dict) and "file" in now:
             found.append(f"the contents of {now['file']} ({key}) differ")

@@ -237,7 +237,7 @@ def _sweep(job: Job, recorder: Recorder) -> None:
         if due:
             recorder.save()
 
-    with held_signals() as signalled, progress_bar(run.plan, job.progress) as bar:
+    with held_signals() as signalled, progress_bar(run.plan, job.options, job.progress) as bar:
         bar.n = bar.last_print_n = bar.initial = recorder.done * run.plan.timing.chunks
         if not sys.stderr.isatty():
             bar.mininterval = _LOG_INTERVAL

@@ -1,5 +1,7 @@
 """An array that is spread over several processes, brought to the host of each."""
 
+from operator import attrgetter
+
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
@@ -8,18 +10,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 PIECE_BYTES = 2**26  # of what passes through each device at once
 
 
-def gathered(array: jax.Array) -> np.ndarray:
+def gathered(array: jax.Array | np.ndarray) -> np.ndarray:
     """The whole array. Every process must make this call, unless it holds the whole already.
 
     Processes talk through their devices, and a gather leaves its result on every one of them.
     So a large array goes in pieces.
     """
-    if array.is_fully_addressable or array.is_fully_replicated:
+    if not isinstance(array, jax.Array) or array.is_fully_addressable or array.is_fully_replicated:
         return np.asarray(array)
     if array.nbytes <= PIECE_BYTES:
         return multihost_utils.process_allgather(array, tiled=True)
     places = array.sharding.devices_indices_map(array.shape)
-    devices = sorted(places, key=lambda device: device.id)
+    devices = sorted(places, key=attrgetter("id"))
     by_device = NamedSharding(Mesh(np.array(devices), ("device",)), PartitionSpec("device"))
     own = {
         shard.device: np.asarray(shard.data).reshape(1, -1) for shard in array.addressable_shards

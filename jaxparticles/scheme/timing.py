@@ -14,7 +14,7 @@ from jaxparticles.flows.base import Flow, rate_squared
 from jaxparticles.flows.linear import AnyLinearFlow
 from jaxparticles.forces.base import Model
 from jaxparticles.history.exponentials import Span
-from jaxparticles.matter import Particles
+from jaxparticles.matter import Fluid, Particles
 from jaxparticles.numerics.arrays import (
     ArrayLike,
     Numbers,
@@ -26,6 +26,7 @@ from jaxparticles.numerics.arrays import (
     require_positive,
 )
 from jaxparticles.numerics.functions import has_users_code, jit_afresh
+from jaxparticles.numerics.gathering import gathered
 from jaxparticles.numerics.time_grid import CHUNK, TimeGrid
 
 _MOST_STEPS = 10**9
@@ -33,6 +34,8 @@ _FEWEST_DEFAULT_STEPS = 256
 _BLIND_STEPS = 1024
 _STEPS_PER_FLOW_TIME = 32
 _STEPS_PER_TIME_SCALE = 10
+_STEPS_PER_CELL = 64  # more than the other counts ask in cells that are not flat
+_MOST_STOKES = 0.01  # the relaxation time over the flow's, for a particle that follows the fluid
 _FINER_FOR_WAKE = 1.5  # since its force is evaluated only every few steps
 _PROBES, _PROBE_TIMES = 128, 13
 # The history is fitted point by point down to this share of the earliest save.
@@ -87,7 +90,7 @@ def starts_gently(model: Model, flow: Flow, particles: Particles) -> bool:
     if model._starts_with_impulse(flow) or particles.velocity is not None:
         return False
     impulses = particles.slip, particles.slip_spin
-    return not is_traced(impulses) and not any(np.any(known_value(each)) for each in impulses)
+    return not is_traced(impulses) and not any(np.any(gathered(each)) for each in impulses)
 
 
 def _concrete(name: str, value: ArrayLike) -> ArrayLike:
@@ -160,8 +163,32 @@ def _flow_rate(flow: Flow, particles: Particles, start: float, end: float) -> Nu
     return np.sqrt(max(rate, change / speed if speed else 0))
 
 
+def _enough_for_cells(
+    flow: Flow, fluid: Fluid, particles: Particles, model: Model, scale: float
+) -> float:
+    """The steps in each second that suffice in a grid, whatever its gradient.
+
+    In flat cells, as in the sea, most of the gradient is a shear across them. A particle that
+    follows the fluid feels that only as fast as it crosses the cells.
+    """
+    given = fluid.density, fluid.viscosity, fluid.gravity, particles.radius, particles.density
+    if is_traced(given) or model._follows_wake(flow) or has_users_code(model) or model.forces:
+        return math.inf
+    density, viscosity, gravity, radius, own = map(np.asarray, given)
+    mobility = radius**2 / (3 * viscosity)  # of a bubble, which slips the most
+    if np.max(mobility * (own + density / 2)) > _MOST_STOKES * scale:
+        return math.inf
+    rate = flow._crossing_rate(np.max(mobility * np.abs(own - density)) * np.abs(gravity))
+    return _STEPS_PER_CELL * rate if rate else math.inf
+
+
 def default_step(
-    flow: Flow, particles: Particles, start: float, end: float, model: Model | None = None
+    flow: Flow,
+    fluid: Fluid,
+    particles: Particles,
+    start: float,
+    end: float,
+    model: Model | None = None,
 ) -> float:
     """A step that follows the flow. The count is a power of two, so that it seldom changes."""
     rate, scale = _flow_rate(flow, particles, start, end), flow.time_scale()
@@ -170,4 +197,7 @@ def default_step(
         steps *= _FINER_FOR_WAKE
     if scale is not None:
         steps = max(steps, _STEPS_PER_TIME_SCALE * (end - start) / scale)
+        if model is not None:
+            enough = _enough_for_cells(flow, fluid, particles, model, scale)
+            steps = min(steps, enough * (end - start))
     return (end - start) / 2 ** math.ceil(math.log2(max(steps, _FEWEST_DEFAULT_STEPS)))

@@ -234,7 +234,8 @@ class BatchedRun:
         if not self._is_windowed:
             return outcome
         known = self._statuses[batch.start : batch.stop]
-        return outcome._replace(status=np.where(known == _UNKNOWN, outcome.status, known))
+        status: Any = np.where(known == _UNKNOWN, outcome.status, known)
+        return outcome._replace(status=status)
 
     def sweep(
         self,

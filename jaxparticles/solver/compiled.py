@@ -31,16 +31,20 @@ def input_mesh(tree: PyTree) -> layout.AnyMesh | None:
     return None
 
 
-def _plain_run(
-    problem: Problem, initial: InitialConditions, schedule: Schedule, chunks: int
+def plain_run(
+    problem: Problem,
+    initial: InitialConditions,
+    schedule: Schedule,
+    chunks: int,
+    blocked: bool | None = None,
 ) -> Outcome:
     tile = Tile.of(problem, initial)
-    return finish(tile, advance(tile, schedule, begin(tile, schedule), 0, chunks))
+    return finish(tile, advance(tile, schedule, begin(tile, schedule), 0, chunks, blocked=blocked))
 
 
 @eqx.filter_jit  # so that a runner is traced once, however often it is used
 @at_full_precision
-def _in_tiles(
+def in_tiles(
     run: Callable,
     chunks: int,
     size: int,
@@ -58,7 +62,7 @@ def _in_tiles(
 
 
 def _on_any_platform(run: Callable, chunks: int, sizes: Sizes, *arguments: PyTree) -> Outcome:
-    on_cpu, elsewhere = (partial(_in_tiles, run, chunks, size, *arguments) for size in sizes)
+    on_cpu, elsewhere = (partial(in_tiles, run, chunks, size, *arguments) for size in sizes)
     if sizes[0] == sizes[1]:
         return on_cpu()
     return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
@@ -86,8 +90,8 @@ def _run(
     # A second trace of a derivative takes seconds, which only a large ensemble does not feel.
     for_derivatives = sizes if share >= _LARGE else (sizes[0], sizes[0])
     runners = (
-        partial(_on_any_platform, _plain_run, chunks, sizes),
-        partial(_on_any_platform, _plain_run, chunks, for_derivatives),
+        partial(_on_any_platform, plain_run, chunks, sizes),
+        partial(_on_any_platform, plain_run, chunks, for_derivatives),
         partial(_on_any_platform, reversible_run, chunks, for_derivatives),
     )
 

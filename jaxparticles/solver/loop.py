@@ -131,13 +131,13 @@ def advance(
     *,
     until: Int[Array, " n"] | None = None,
     known_stop: Int[Array, " n"] | None = None,
-    single_steps: bool = False,
+    blocked: bool | None = None,
 ) -> LoopState:
     """Take `count` chunks from the `first` on, but none from a particle's own `until` on.
 
     A traced count may change without a compilation. With `known_stop`, from an earlier pass over
-    the same chunks, reverse derivatives stay finite. That pass must take `single_steps` too:
-    blocks round differently, which could move a stop.
+    the same chunks, reverse derivatives stay finite. That pass must not be `blocked` either:
+    blocks round differently, which could move a stop. By default only a GPU takes blocks.
     """
 
     def one(take: Callable, number: Array, carry: _Carry) -> _Carry:
@@ -206,7 +206,9 @@ def advance(
         body = jax.checkpoint(partial(one, blocks.take_blocks))
         return _flat_loop(count, body, (loop, slot, scratch))[0]
 
-    if single_steps or not blocks.can_take(tile, loop.state):
+    if blocked is not None:
+        return in_blocks() if blocked else in_steps()
+    if not blocks.can_take(tile, loop.state):
         return in_steps()
     return lax.platform_dependent(cuda=in_blocks, rocm=in_blocks, default=in_steps)
 

@@ -1,5 +1,6 @@
 """The one call that runs an ensemble."""
 
+import logging
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -26,6 +27,7 @@ from jaxparticles.solver.sizing import require_memory, result_bytes
 from jaxparticles.solver.windows import in_one_window
 from jaxparticles.walls import Wall
 
+_MANY_STEPS = 2**15
 _SHARED = ("time", "history_error", "dt", "order", "tolerance", "_carrier")
 
 
@@ -107,13 +109,22 @@ def simulate(
         needed = particles.count * result_bytes(plan)
         advice = "Save fewer times or particles, or use `jaxparticles run`, which streams to disk."
         require_memory("The result", needed, advice, mesh)
-        result = _collect(plan, BatchedRun(plan, devices, tile, keeps_states=False), progress)
+        run = BatchedRun(plan, devices, tile, keeps_states=False)
+        with progress_bar(plan, options, progress) as bar:
+            result = _collect(plan, run, bar)
     warn_about(plan, result)
     return result
 
 
-def progress_bar(plan: Plan, show: bool) -> tqdm:
+def progress_bar(plan: Plan, options: Options, show: bool) -> tqdm:
     """A bar that counts particles times chunks."""
+    is_default = options.dt is None and options.accuracy is None
+    if is_default and not show and plan.timing.steps > _MANY_STEPS and jax.process_index() == 0:
+        # Nothing is wrong with the result, so this is no warning that a filter could raise.
+        logging.getLogger("jaxparticles").warning(
+            f"Running {plan.timing.steps:,} steps of {plan.timing.dt:.3g} s, as the default step "
+            "asks. progress=True shows how far it is, and dt or accuracy may allow fewer steps."
+        )
     return tqdm(
         total=plan.particles.count * plan.timing.chunks,
         desc=f"{plan.particles.count:,} particles, {plan.timing.steps:,} steps",
@@ -130,12 +141,9 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[first : first + size].view(dtype).reshape(shape)
 
 
-def _collect(plan: Plan, run: BatchedRun, progress: bool) -> Result:
+def _collect(plan: Plan, run: BatchedRun, bar: tqdm) -> Result:
     count, arrays = plan.particles.count, dict[str, PyTree]()
-    with (
-        progress_bar(plan, progress) as bar,
-        closing(run.sweep(paused=lambda at, chunks: bar.update(len(at.batch) * chunks))) as sweep,
-    ):
+    with closing(run.sweep(paused=lambda at, chunks: bar.update(len(at.batch) * chunks))) as sweep:
         for (batch, _, _), outcome in sweep:
             part = make_result(plan, outcome, plan.initial(np.arange(batch.start, batch.stop)))
             own = {name: values for name, values in vars(part).items() if name not in _SHARED}

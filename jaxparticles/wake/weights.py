@@ -20,7 +20,7 @@ _FORMAT = "jaxparticles wake surrogate"
 def save_weights(path: Path, weights: Weights) -> None:
     arrays = {name: np.asarray(weights[name], np.float32) for name in SHAPES}
     with open(path, "wb") as file:
-        np.savez(file, allow_pickle=False, format=_FORMAT, version=FORMAT_VERSION, **arrays)
+        np.savez(file, format=_FORMAT, version=FORMAT_VERSION, **arrays)
 
 
 def read_weights(path: Path) -> dict[str, np.ndarray]:

@@ -30,8 +30,10 @@ runpy.run_module("jaxparticles", run_name="__main__")
 
 STOPPED_AND_RESUMED = """
 import signal, sys
+from types import SimpleNamespace
 from jaxparticles.cli import main
 from jaxparticles.jobs.recorder import Recorder
+from jaxparticles.numerics import gathering
 from tests.cli.support import RUN, pause_often
 
 number, pause = int(sys.argv[-1]), Recorder.pause
@@ -41,6 +43,13 @@ def terminated(self, progress):
     signal.raise_signal(signal.SIGTERM)
     pause(self, progress)
 
+def measured(array, **options):
+    sizes.append(array.nbytes)
+    return allgather(array, **options)
+
+sizes, allgather = [], gathering.multihost_utils.process_allgather
+gathering.multihost_utils = SimpleNamespace(process_allgather=measured)
+gathering.PIECE_BYTES = 20_000
 pause_often()
 if number == 1:
     Recorder.pause = terminated
@@ -63,6 +72,7 @@ give_process_1(4 * 20 * sizing.working_bytes(whole), 2**30)  # 20 particles for 
 print("batches of", batches.BatchedRun(whole, jax.devices()).batch_size)
 give_process_1(2**30, 1000)
 codes.append(main([*RUN, "--out", "large.nc"]))
+print("largest gather", max(sizes))
 print("exit codes", codes, "on", jax.device_count(), "devices")
 """
 
@@ -92,7 +102,7 @@ def test_two_processes_with_two_devices_each(command, whole):
     first, second = finish(*processes)
     for output in (first, second):
         assert "exit codes [143, 0, 0, 2, 2] on 4 devices" in output, output
-        assert "different cases" in output
+        assert "different cases" in output and "largest gather 20000" in output
         assert "batches of 64" in output and "too large for memory" in output
     assert "Resuming" in first and "Wrote" in first and "Wrote" not in second
     assert_same("out.nc", whole)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxparticles.io.results import writer
 from jaxparticles.jobs.checkpoint import Checkpoint
 from jaxparticles.jobs.recorder import Recorder
-from jaxparticles.solver import batches, layout
+from jaxparticles.solver import batches, layout, tiling
 from tests.cli.support import CASE, assert_same, edited, pause_often
 
 FOLDER = Path("out.nc.checkpoint")
@@ -225,3 +225,20 @@ def test_a_newer_checkpoint_is_refused_and_can_be_replaced(run, finished, whole)
 def test_two_runs_cannot_write_one_result(run):
     with Checkpoint(Path("out.nc")).held():
         assert "Another run is writing out.nc" in run(text=CASE).err
+
+
+@pytest.mark.parametrize("text", [CASE, LONGER], ids=["paused", "extended"])
+def test_a_stored_batch_that_does_not_fit_is_cut(run, interrupt, monkeypatch, text, on_cpu):
+    """As when the batch of eight GPUs comes to one."""
+    assert run("--out", "fresh.nc", text=text).code == 0
+    interrupt() if text is CASE else run()
+    sizes, restore = [], batches.BatchedRun.restore
+    monkeypatch.setattr(tiling, "largest_batch", lambda *_: 100)
+    monkeypatch.setattr(
+        batches.BatchedRun, "restore", lambda *a: sizes.append(len(a[1])) or restore(*a)
+    )
+    interrupt("--resume", at=2, text=text)
+    assert run("--resume", text=text).code == 0
+    assert 0 < max(sizes) <= 128
+    found, fresh = (xr.load_dataset(path)["x"].values for path in ("out.nc", "fresh.nc"))
+    assert_allclose(found, fresh, rtol=0, atol=(1e-12 if text is CASE else 1e-5) * abs(fresh).max())

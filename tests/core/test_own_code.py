@@ -115,6 +115,15 @@ def test_a_new_lambda_with_the_same_body_shares_its_compilation(traces):
     assert len(traces) == 1
 
 
+def test_small_changes_to_a_small_run_share_its_compilation(traces):
+    for count, saves, speed, steps in [(1, 4, 1.0, 256), (7, 60, 2.0, 100), (100, 11, 0.5, 900)]:
+        flow = jp.AnalyticFlow(lambda x, t, speed=speed: speed * jnp.cos(t + x[1]) * X)
+        beads, times = jp.Spheres(0.1, 1.0, np.zeros((count, 3))), np.linspace(0, 1, saves)
+        result = jp.simulate(flow, UNIT, beads, times, model="maxey-riley", dt=1 / steps)
+        assert_allclose(result.position[..., 0], [speed * np.sin(times)] * count, atol=1e-7)
+    assert len(traces) == 1
+
+
 def test_a_stepper_keeps_the_numbers_that_it_was_built_with():
     flow, steppers = jp.AnalyticFlow(Held()), []
     for value in (2.0, 3.0):

@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 
 import jaxparticles as jp
 from jaxparticles import models
+from jaxparticles.forces import terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxparticles.RangeWarning")
 
@@ -335,3 +336,14 @@ def test_refused_runs(flow, particles, model, message):
 def test_refused_options(model, options, message):
     with pytest.raises(jp.InputError, match=message):
         model(**options)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-13), (np.float32, 2e-5)])
+def test_the_bubbles_kernel_under_jax_is_scipys(dtype, error):
+    x = np.r_[np.geomspace(1e-8, 1e12, 200), 49.99, 50.0].astype(dtype)
+    shape, slope = jax.jit(jax.vmap(jax.value_and_grad(terms.yang_leal_shape)))(x)
+    exact = terms.yang_leal_shape(x.astype(float))
+    np.testing.assert_allclose(shape, exact, rtol=error)
+    np.testing.assert_allclose(
+        (slope * x)[x < 100], (exact / 2 + x * (exact - 1))[x < 100], atol=100 * error
+    )

@@ -150,7 +150,9 @@ def test_gradient_entries_keep_the_trace_zero():
     gradient = np.array([[0.2, 0, 0.6], [0, 0, 0], [-0.5, 0, -0.2]])
     names = [f"flow.gradient.{entry}" for entry in ("xx", "xz", "zx", "zz")]
     motion = linalg.expm(np.nan_to_num(TIME)[..., None, None] * gradient)
-    tracers = np.where(np.isnan(TIME)[..., None], np.nan, np.matvec(motion, STARTS[:, None]))
+    tracers = np.where(
+        np.isnan(TIME)[..., None], np.nan, (motion @ STARTS[:, None, :, None])[..., 0]
+    )
     result = fit(seen(tracers), names, (*guess()[:2], jp.Spheres(RADIUS, 1000.0, (0, 0, 0))))
     for name, truth in zip(names, gradient[::2, ::2].ravel(), strict=True):
         assert_near(result.parameters[name], truth)

@@ -10,6 +10,7 @@ from jaxparticles.numerics import resources as module
 GB = 10**9
 V2 = "30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
 V1 = "36 32 0:33 {} /sys/fs/cgroup/memory rw,relatime - cgroup cgroup rw,memory"
+CPU_V1 = "35 32 0:31 / /sys/fs/cgroup/cpu rw,relatime - cgroup cgroup rw,cpu,cpuacct"
 UNIFIED = "42 32 0:39 / /sys/fs/cgroup/unified rw - cgroup2 cgroup2 rw"
 JOB, OLD_JOB = "system.slice/slurmstepd.scope/job_7", "memory/slurm/uid_1/job_7"
 MACHINES = {
@@ -49,16 +50,36 @@ MACHINES = {
 }
 
 
-@pytest.mark.parametrize("machine", MACHINES)
-def test_the_tightest_limit_counts(machine, tmp_path, monkeypatch):
-    groups, mounts, limits, expected = MACHINES[machine]
+def laid_out(root, groups, mounts, limits):
     files = {f"sys/fs/cgroup/{name}": value for name, value in limits.items()}
     if groups:
         files |= {"proc/self/cgroup": groups, "proc/self/mountinfo": mounts}
     for name, value in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{value}\n")
-    monkeypatch.setattr(module, "_ROOT", tmp_path)
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(f"{value}\n")
+    return root
+
+
+@pytest.mark.parametrize("machine", MACHINES)
+def test_the_tightest_limit_counts(machine, tmp_path, monkeypatch):
+    *layout, expected = MACHINES[machine]
+    monkeypatch.setattr(module, "_ROOT", laid_out(tmp_path, *layout))
     hardware = SimpleNamespace(total=64 * GB, available=50 * GB)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: hardware)
     assert module.host_memory() == expected
+
+
+@pytest.mark.parametrize(
+    ("groups", "mounts", "limits", "expected"),
+    [
+        ("0::/job/step", V2, {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 3),
+        ("0::/", V2, {"cpu.max": "max 100000"}, 64),
+        ("0::/", V2, {"cpu.max": "9900000 100000"}, 64),
+        ("3:cpu,cpuacct:/", CPU_V1, {"cpu/cpu.cfs_quota_us": 50, "cpu/cpu.cfs_period_us": 100}, 1),
+        ("3:cpu,cpuacct:/", CPU_V1, {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100}, 64),
+    ],
+)
+def test_a_quota_limits_the_cores(groups, mounts, limits, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr(module, "_ROOT", laid_out(tmp_path, groups, mounts, limits))
+    monkeypatch.setattr(module.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert module.cores() == expected

@@ -1,6 +1,7 @@
 import itertools
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -135,3 +136,25 @@ def test_a_stored_run_opens_whole_and_goes_on(run):
 def test_a_bad_flow_table_is_refused(run, capsys, change, message):
     assert run(text=edited(*change, text=CASE)) == 2
     assert message in capsys.readouterr().err
+
+
+def test_turbulence_keeps_its_first_field_on_another_processor(tmp_path, monkeypatch):
+    """There the spin-up rounds differently, and so ends in another field."""
+    module, fluid = sys.modules["jaxparticles.flows.turbulence.isotropic"], jp.Fluid(1.0, 1.0)
+    drops = jp.Spheres(0.05, 100.0, np.random.default_rng(0).uniform(0, 9, (5, 3)))
+
+    def run(name, times, shift, seed=0):
+        field = np.roll(eddies(16), shift, axis=0)
+        monkeypatch.setattr(module, "_spun_up", lambda *_: field)
+        flow = jp.flows.isotropic(fluid, dissipation=1.0, cells=16, seed=seed)
+        options = {"model": "stokes", "dt": 0.01, "resume": True}
+        jp.simulate_to_file(tmp_path / name, flow, fluid, drops, times, **options)
+        return jp.read_result(tmp_path / name).position
+
+    run("moved.nc", [0, 0.1], 0)
+    with pytest.warns(match="starts again from the release"):
+        again = run("moved.nc", [0, 0.05, 0.5], 1)
+    np.testing.assert_array_equal(again, run("stayed.nc", [0, 0.05, 0.5], 0))
+    assert np.isfinite(run("moved.nc", [0, 0.05, 0.5, 0.6], 2)).all()
+    with pytest.raises(jp.InputError, match="another case"):
+        run("moved.nc", [0, 0.05, 0.5, 0.7], 1, seed=1)

@@ -78,6 +78,14 @@ def _as_velocity(velocity: Numbers, nodes: dict[str, np.ndarray]) -> Numbers:
     return array.astype(np.promote_types(array.dtype, np.float32), copy=False)
 
 
+def crossing_rate(
+    axes: Sequence[Numbers], times: Numbers | None, speeds: Sequence[float], drift: np.ndarray
+) -> float:
+    """For a flow whose components are at most `speeds`."""
+    rates = [(speeds[i] + drift[i]) / np.abs(np.diff(nodes)).min() for i, nodes in enumerate(axes)]
+    return float(max(*rates, 0 if times is None else 1 / np.diff(times).min()))
+
+
 class GridFlow(FlowWithRates):
     """A flow interpolated from velocities on a rectilinear grid, as from a simulation or from PIV.
 
@@ -232,3 +240,11 @@ class GridFlow(FlowWithRates):
                 for speeds in (upper - lower, lower[..., component], upper[..., component]):
                     rate = max(rate, np.fmax.reduce(np.abs(speeds), None, initial=0) / width)
         return [rate]
+
+    def _crossing_rate(self, drift: np.ndarray) -> float | None:
+        if type(self) is not GridFlow or is_traced((self.grid, self.velocity)):
+            return None
+        speeds = [
+            np.nanmax(np.abs(along)) for along in np.moveaxis(np.asarray(self.velocity), -1, 0)
+        ]
+        return crossing_rate(self.axes, self.times, speeds, drift)

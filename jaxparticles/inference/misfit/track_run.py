@@ -137,7 +137,7 @@ class TrackRun:
         saves = self.elapsed[: len(shift)].T + shift
         clocks = Clocks(count, saves, shift, start, release - start if np.ptp(release) else None)
         dt = options.dt or default_step(
-            options.like or setup.flow, setup.particles, start, start + end
+            options.like or setup.flow, setup.fluid, setup.particles, start, start + end
         )
         options = replace(options, dt=dt, model=with_forces(options.model, setup.forces))
         self.plan = make_plan(*setup.inputs, [0, end], options, clocks=clocks, may_slip=may_slip)

@@ -107,7 +107,7 @@ def first_guess(
     wait = float((tracks.time[:, 0] - release).max())
     if wait > 0 and from_data.any():
         start, there = float(release.min()), changed(particles, position=position)
-        steps = min(wait / default_step(flow, there, start, start + wait), _MOST_STEPS)
+        steps = min(wait / default_step(flow, fluid, there, start, start + wait), _MOST_STEPS)
         mobility = 2 / 9 * rows["radius"] ** 2 / float(fluid.viscosity)
         drift = np.outer(mobility * (rows["density"] - float(fluid.density)), fluid.gravity)
         back = _traced_back(flow, position, drift, tracks.time[:, 0], release, np.array(int(steps)))

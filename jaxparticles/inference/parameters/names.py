@@ -150,7 +150,7 @@ def _shapes(setup: Setup) -> dict[str, tuple[int, tuple[int, ...]]]:
     for leaf, (path, value) in enumerate(_leaves(setup)):
         numeric = isinstance(value, Real | np.ndarray | jax.Array) and not is_key(value)
         if numeric and np.asarray(value).dtype.kind in "fiu" and not path.startswith(hidden):
-            shape = np.shape(value)  # type: ignore[call-overload]
+            shape = np.shape(value)  # type: ignore[call-overload,arg-type]
             if path.startswith("particles."):
                 shape = () if path in _POSITIVE else (3,)
             shapes[path] = leaf, shape

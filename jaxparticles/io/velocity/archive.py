@@ -26,6 +26,7 @@ class Survey(NamedTuple):
     digest: bytes
     mask: bytes | None  # a digest too
     speed: float  # NaN if every node is masked
+    speeds: tuple[float, ...]  # the largest along each axis
     rate: float
     variation: tuple[float, ...]  # the largest difference between neighbours, along each axis
 
@@ -40,7 +41,7 @@ def _canonical(velocity: np.ndarray) -> np.ndarray:
 
 
 def _survey(file: int, place: int, axes: Sequence[np.ndarray], velocity: np.ndarray) -> Survey:
-    rate, variation, masked = 0.0, [], np.isnan(velocity[..., 0])
+    rate, variation, speeds, masked = 0.0, [], [], np.isnan(velocity[..., 0])
     for along, nodes in enumerate(axes):
         planes = np.moveaxis(velocity, along, 0)
         change, speed = (
@@ -51,9 +52,11 @@ def _survey(file: int, place: int, axes: Sequence[np.ndarray], velocity: np.ndar
         rates = np.max([change, speed[:-1], speed[1:]], axis=0) / np.where(widths, widths, np.inf)
         rate = max(rate, float(rates.max()))
         variation.append(float(change.max()))
+        speeds.append(float(speed.max()))
     top = float(np.fmax.reduce(np.linalg.norm(velocity, axis=-1), None))
     mask = _digest(masked) if masked.any() else None
-    return Survey(file, place, _digest(_canonical(velocity)), mask, top, rate, tuple(variation))
+    digest = _digest(_canonical(velocity))
+    return Survey(file, place, digest, mask, top, tuple(speeds), rate, tuple(variation))
 
 
 class Archive:
@@ -150,6 +153,7 @@ class Archive:
             masks_differ=len({survey.mask for survey in surveys}) > 1,
             rate=max(survey.rate for survey in surveys),
             speed=float(np.nanmax([survey.speed for survey in surveys])),
+            speeds=tuple(np.max([survey.speeds for survey in surveys], axis=0).tolist()),
             nbytes=self.nbytes,
             digest=hashlib.sha256(b"".join(survey.digest for survey in surveys)).hexdigest()[:32],
             load=self.load,

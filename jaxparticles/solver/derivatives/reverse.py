@@ -72,7 +72,7 @@ def reversible_run(
 
     def both(loop: LoopState, first: Array) -> tuple[LoopState, None]:
         fixed_tile, fixed_loop = without_derivative((tile, loop))
-        new = advance(fixed_tile, schedule, fixed_loop, first, size, single_steps=True)
+        new = advance(fixed_tile, schedule, fixed_loop, first, size, blocked=False)
         return new._replace(
             **jax.tree.map(_grafted, _varying(new), masked(loop, first, new.stop))
         ), None
