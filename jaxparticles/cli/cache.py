@@ -29,8 +29,8 @@ def _prune(folder: Path) -> None:
     files = sorted((path.stat().st_mtime, path.stat().st_size, path) for path in folder.iterdir())
     total = sum(size for _, size, _ in files)
     for _, size, path in files:
-        if total > MOST_BYTES:
-            path.unlink()
+        if total > MOST_BYTES and path.is_file():
+            path.unlink(missing_ok=True)
             total -= size
 
 
@@ -56,6 +56,8 @@ def kept_compilations(wanted: bool) -> Iterator[None]:
             settings = {
                 "jax_compilation_cache_dir": str(folder),
                 "jax_persistent_cache_min_compile_time_secs": _SHORTEST,
+                # On a GPU, XLA would write files that we can neither limit nor do without.
+                "jax_persistent_cache_enable_xla_caches": "none",
             }
     before = {name: getattr(jax.config, name) for name in settings}
     with warnings.catch_warnings():

@@ -10,12 +10,14 @@ import jax
 import numpy as np
 
 from jaxparticles.cli import console
-from jaxparticles.cli.known_answers import BLOCKS, SINGLE, STEPS, TRIALS
+from jaxparticles.cli.known_answers import BLOCKS, HISTORY, SINGLE, STEPS, TRIALS
+from jaxparticles.errors import InputError
 from jaxparticles.numerics.arrays import default_platform
 
-_CPU_COUNT, _ACCELERATOR_COUNT = 256, 2**16
+# A GPU takes blocks only for this many particles. The CPU must repeat the other runs in seconds.
+_FOR_BLOCKS, _FOR_OTHERS, _CPU_COUNT = 2**16, 2**13, 256
 _ROUNDING: dict[type, float] = {np.float32: 3e-4, np.float64: 1e-8}  # of the largest value
-_ROW = "{:17}{:11}{:>13}{:>13}{:>19}  {}"
+_ROW = "{:17}{:9}{:>11}{:>13}{:>13}{:>19}  {}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,17 +36,19 @@ def _timed(run: Callable[[], tuple]) -> float:
 
 @cache
 def _on_the_cpu(name: str, count: int) -> list[np.ndarray] | None:
-    """In float64 and in single steps. It is None if JAX was told to leave the CPU out."""
+    """In float64. It is None if JAX was told to leave the CPU out, or if the CPU fails."""
     try:
-        cpu = jax.devices("cpu")[0]
-    except RuntimeError:
+        with jax.default_device(jax.devices("cpu")[0]), jax.enable_x64(True):
+            return list(map(np.asarray, TRIALS[name](count, np.float64).run()))
+    except (RuntimeError, MemoryError, InputError) as error:
+        console.note(f"The CPU gives no comparison for '{name}': {error}")
         return None
-    with jax.default_device(cpu), jax.enable_x64(True):
-        return list(map(np.asarray, TRIALS[name](count, np.float64).run()))
 
 
-def _try(name: str, count: int, dtype: type) -> float | None:
+def _try(name: str, dtype: type) -> float | None:
     """Print a row. Return the seconds of a run, or None if it is wrong."""
+    count = _FOR_BLOCKS if name in (HISTORY, SINGLE, BLOCKS) else _FOR_OTHERS
+    count = _CPU_COUNT if default_platform() == "cpu" else count
     with jax.enable_x64(dtype is np.float64):
         run, exact, allowed = TRIALS[name](count, dtype)
         found = list(map(np.asarray, run()))
@@ -54,7 +58,7 @@ def _try(name: str, count: int, dtype: type) -> float | None:
     if not is_itself and (others := _on_the_cpu(SINGLE if name == BLOCKS else name, count)):
         gap = float(np.max(list(map(_error, found, others))))
     is_right = error <= allowed + _ROUNDING[dtype] and (gap is None or gap <= _ROUNDING[dtype])
-    figures = f"{error:.1e}", "-" if gap is None else f"{gap:.1e}"
+    figures = f"{count:,}", f"{error:.1e}", "-" if gap is None else f"{gap:.1e}"
     speed = f"{seconds / count / STEPS * 1e9:,.2f}"
     console.say(_ROW.format(name, dtype.__name__, *figures, speed, "ok" if is_right else "WRONG"))
     return seconds if is_right else None
@@ -62,13 +66,12 @@ def _try(name: str, count: int, dtype: type) -> float | None:
 
 def main(arguments: argparse.Namespace) -> int:
     platform = default_platform()
-    count = _CPU_COUNT if platform == "cpu" else _ACCELERATOR_COUNT
     kind = jax.devices(platform)[0].device_kind
-    console.say(f"jax {jax.__version__} on {kind}: {count:,} particles over {STEPS} steps.")
+    console.say(f"jax {jax.__version__} on {kind}, with {STEPS} steps in each run.")
     if platform == "cpu":
         console.say("JAX has found no accelerator, or was told to use none.")
     console.say("Each row compiles first. Errors are relative to the largest value.\n")
-    titles = "Case", "Precision", "Closed form", "CPU float64", "ns/particle-step", ""
+    titles = "Case", "Precision", "Particles", "Closed form", "CPU float64", "ns/particle-step", ""
     console.say(_ROW.format(*titles).rstrip())
     seconds: dict[tuple[str, type], float | None] = {}
     precisions = (np.float32,) if platform == "tpu" else (np.float32, np.float64)
@@ -76,7 +79,7 @@ def main(arguments: argparse.Namespace) -> int:
         for dtype in precisions:
             try:
                 with warnings.catch_warnings(action="ignore"):  # The numbers are the judge.
-                    seconds[name, dtype] = _try(name, count, dtype)
+                    seconds[name, dtype] = _try(name, dtype)
             except Exception as error:  # One kind of run may fail where the others work.
                 seconds[name, dtype] = None
                 console.say(f"{name:17}{dtype.__name__:11}FAILED: {error!r:.500}")

@@ -160,9 +160,9 @@ def gradient(count: int, dtype: type) -> Trial:
     return Trial(run, (_settling(radius + 1e-5) - _settling(radius - 1e-5)) / 2e-5)
 
 
-SINGLE, BLOCKS = "single steps", "blocks of steps"
+HISTORY, SINGLE, BLOCKS = "history", "single steps", "blocks of steps"
 TRIALS: dict[str, Callable[[int, type], Trial]] = {
-    "history": history,
+    HISTORY: history,
     SINGLE: partial(one_tile, blocked=False),
     BLOCKS: partial(one_tile, blocked=True),
     "grid": grid,

@@ -41,6 +41,7 @@ class Model(eqx.Module):
     stiff_terms: ClassVar[bool] = False
     # Whether a rigid sphere has a history force, but no added mass beside it.
     history_alone: ClassVar[bool] = False
+    _has_drag: ClassVar[bool] = True
 
     forces: Sequence[Force] = eqx.field(default=(), kw_only=True, converter=as_forces)
     torque: str = eqx.field(default="stokes", kw_only=True, static=True)

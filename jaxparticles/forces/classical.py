@@ -106,6 +106,7 @@ class Inviscid(Model):
     """
 
     name: ClassVar[str] = "inviscid"
+    _has_drag: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self.torque != "stokes":

@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 @contextmanager
 def open_netcdf(path: FilePath, group: str | None = None) -> Iterator["xr.Dataset"]:
     """A lazy dataset with nothing decoded: packing, fill values and times are as stored."""
+    import netCDF4
     import xarray as xr
 
     damaged = f"{path} is a damaged or incomplete NetCDF file"
     try:
-        with (
-            uncompressed(path) as plain,
-            xr.open_dataset(plain, engine="netcdf4", group=group, decode_cf=False) as dataset,
-        ):
+        # xarray's own handle is shared by path, and so may be that of a file since replaced.
+        with uncompressed(path) as plain, netCDF4.Dataset(plain) as root:
+            dataset = xr.open_dataset(xr.backends.NetCDF4DataStore(root, group), decode_cf=False)
             if read_bytes(plain, 3) == b"CDF" and os.path.getsize(plain) < _least_size(dataset):
                 # The library would read zeros for the part that is missing.
                 raise InputError(f"{damaged}: it is shorter than its header says. Copy it again.")

@@ -172,7 +172,8 @@ def _enough_for_cells(
     follows the fluid feels that only as fast as it crosses the cells.
     """
     given = fluid.density, fluid.viscosity, fluid.gravity, particles.radius, particles.density
-    if is_traced(given) or model._follows_wake(flow) or has_users_code(model) or model.forces:
+    is_plain = model._has_drag and not (model.forces or has_users_code(model))
+    if is_traced(given) or model._follows_wake(flow) or not is_plain:
         return math.inf
     density, viscosity, gravity, radius, own = map(np.asarray, given)
     mobility = radius**2 / (3 * viscosity)  # of a bubble, which slips the most
@@ -189,15 +190,19 @@ def default_step(
     start: float,
     end: float,
     model: Model | None = None,
+    evolves: bool = False,
 ) -> float:
-    """A step that follows the flow. The count is a power of two, so that it seldom changes."""
+    """A step that follows the flow. The count is a power of two, so that it seldom changes.
+
+    A property that `evolves` may feel the whole gradient, wherever its particle goes.
+    """
     rate, scale = _flow_rate(flow, particles, start, end), flow.time_scale()
     steps = _BLIND_STEPS if rate is None else _STEPS_PER_FLOW_TIME * float(rate) * (end - start)
     if model is not None and model._follows_wake(flow):
         steps *= _FINER_FOR_WAKE
     if scale is not None:
         steps = max(steps, _STEPS_PER_TIME_SCALE * (end - start) / scale)
-        if model is not None:
+        if model is not None and not evolves:
             enough = _enough_for_cells(flow, fluid, particles, model, scale)
             steps = min(steps, enough * (end - start))
     return (end - start) / 2 ** math.ceil(math.log2(max(steps, _FEWEST_DEFAULT_STEPS)))

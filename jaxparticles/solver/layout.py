@@ -60,7 +60,7 @@ def platform_of(mesh: AnyMesh | None) -> str:
     if isinstance(mesh, Mesh):
         return mesh.devices.flat[0].platform
     device = (jax.sharding.get_abstract_mesh() if mesh is None else mesh).abstract_device
-    return default_platform() if device is None else device.platform
+    return getattr(device, "platform", None) or default_platform()  # The oldest JAX does not say.
 
 
 def require_precision(dtype: np.dtype, platform: str) -> None:

@@ -209,7 +209,8 @@ def _timing(
     (start, end), step = span, options.dt
     for part in parts:
         step = part.step(flow, fluid, particles, model, end - start, step)
-    step = step or default_step(options.like or flow, fluid, particles, start, end, model)
+    evolves = any(part.functions for part in parts)
+    step = step or default_step(options.like or flow, fluid, particles, *span, model, evolves)
     if any(part.needs_short_start for part in parts) or not starts_gently(model, flow, particles):
         first_step = 0
     timing = Timing.dividing(start, end, step, first_step)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxparticles as jp
 from jaxparticles.io.cases.case import read_case
 from jaxparticles.io.results.layout import disk_bytes
+from jaxparticles.solver import batches
 from jaxparticles.solver.options import Options
 from jaxparticles.solver.plan import make_plan
 from jaxparticles.solver.result import FORMAT_VERSION
@@ -23,7 +24,11 @@ def inputs(whole):
     return case.flow, case.fluid, case.particles, case.times
 
 
-def test_the_file_holds_what_simulate_returns(whole, inputs):
+def test_the_file_holds_what_simulate_returns(whole, inputs, monkeypatch):
+    at_once = jp.simulate(*inputs, model="second-order", dt=0.02)
+    assert_allclose(at_once.position, jp.read_result(whole).position, rtol=1e-12)
+    # A run to a file keeps its states. A program that does not rounds `step_error` differently.
+    monkeypatch.setattr(batches, "_STRETCHES_AT_ONCE", 0)
     expected, found = jp.simulate(*inputs, model="second-order", dt=0.02), jp.read_result(whole)
     for name, values in vars(expected).items():
         assert_allclose(getattr(found, name), values, rtol=1e-12, err_msg=name)
@@ -31,6 +36,14 @@ def test_the_file_holds_what_simulate_returns(whole, inputs):
     tracks = jp.read_tracks(whole)
     assert_array_equal(tracks.position, found.position)
     assert_array_equal(tracks.time[-1], [0, 0.5, 1, 1.5, 2])
+
+
+def test_a_result_is_read_anew_while_a_notebook_holds_the_old_one(run, finished):
+    with xr.open_dataset(finished) as held:
+        for _ in range(3):
+            assert jp.read_result(finished).density[0] == 1003
+        assert run("--overwrite", text=edited("1003.0", "1002.0")).code == 0
+        assert jp.read_result(finished).density[0] == 1002 and held["density"][0] == 1003
 
 
 def test_plain_xarray_finds_cf_trajectories(whole):

@@ -17,9 +17,11 @@ VELOCITY = np.stack([SHEAR * Z - TURNING * Y, TURNING * X, 0 * Z], axis=-1)
 FLOW = jp.GridFlow(AXES, VELOCITY)
 
 
-def steps(flow=FLOW, radius=1e-5, density=1025.0, model="maxey-riley"):
+def steps(flow=FLOW, radius=1e-5, density=1025.0, model="maxey-riley", **options):
     spheres = jp.Spheres(radius, density, (1e5, 0, -2))
-    return round(DAYS[1] / make_plan(flow, SEA, spheres, DAYS, Options(model=model)).timing.dt)
+    return round(
+        DAYS[1] / make_plan(flow, SEA, spheres, DAYS, Options(model=model, **options)).timing.dt
+    )
 
 
 @pytest.mark.filterwarnings("error")
@@ -35,6 +37,8 @@ def test_it_does_for_particles_that_settle_lag_or_may_be_pushed():
     pushed = jp.models.MaxeyRiley(forces=[lambda at: jnp.array([0, 0, 1e-12])])
     assert steps(radius=1e-4, density=2500.0) > 10**5 and steps(radius=1e-2) > 10**5
     assert steps(model="composite") > 10**5 and steps(model=pushed) > 10**5
+    turning = {"axis": jp.Evolving(np.ones(3), lambda p: p.gradient @ p.properties["axis"])}
+    assert steps(model="inviscid") > 10**5 and steps(properties=turning) > 10**5
 
 
 def test_a_series_takes_the_step_of_the_whole_grid(tmp_path, monkeypatch):
