@@ -61,6 +61,7 @@ def pause_often(assign=setattr):
     """Make a small run stop, write and checkpoint as often as a large one."""
     assign(batches, "_CPU_STRETCH", 3 * CHUNK * layout.CPU_TILE)
     assign(batches, "_ACCELERATOR_STRETCH", 3 * CHUNK * layout.CPU_TILE)
+    assign(batches, "_STRETCHES_AT_ONCE", 0)
     assign(tiling, "largest_batch", _small_on_accelerators)
     assign(recorder, "BLOCK_BYTES", 0)
     assign(recorder, "_PATIENCE", 0)

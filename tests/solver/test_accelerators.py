@@ -171,10 +171,10 @@ def test_counts_fall_in_a_few_sizes_and_the_last_batch_is_short(monkeypatch):
 
 def test_on_a_cpu_the_tiles_that_fill_a_batch_take_no_steps(monkeypatch, on_cpu):
     monkeypatch.setattr(layout, "cores", lambda: 1)
-    run = batches.BatchedRun(plan_of(14 * 256 + 1))
-    assert list(map(len, run.batches)) == [8 * 256, 6 * 256 + 1]
+    run = batches.BatchedRun(plan_of(6 * 256 + 1))
+    assert list(map(len, run.batches)) == [4 * 256, 2 * 256 + 1]
     *_, end = run.advance(run.begin(run.batches[-1]))
-    assert (np.asarray(end.state.chunk)[:, 0] > 0).tolist() == [True] * 7 + [False]
+    assert (np.asarray(end.state.chunk)[:, 0] > 0).tolist() == [True] * 3 + [False]
 
 
 def test_float64_is_refused_on_a_tpu(monkeypatch):

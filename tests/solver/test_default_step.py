@@ -37,7 +37,7 @@ def test_it_does_for_particles_that_settle_lag_or_may_be_pushed():
     pushed = jp.models.MaxeyRiley(forces=[lambda at: jnp.array([0, 0, 1e-12])])
     assert steps(radius=1e-4, density=2500.0) > 10**5 and steps(radius=1e-2) > 10**5
     assert steps(model="composite") > 10**5 and steps(model=pushed) > 10**5
-    turning = {"axis": jp.Evolving(np.ones(3), lambda p: p.gradient @ p.properties["axis"])}
+    turning = {"axis": jp.Evolving(lambda p: p.gradient @ p.properties["axis"], np.ones(3))}
     assert steps(model="inviscid") > 10**5 and steps(properties=turning) > 10**5
 
 
