@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -44,16 +45,15 @@ def notebook() -> Iterator[tuple[dict, float, bool]]:
             yield change, once(partial(cell, **given))[0], traced.called
 
 
-def new_processes(name: str) -> None:
+def new_processes(name: str) -> list[float]:
     """With imports and output. The first process finds an empty cache folder."""
     run = ["run", CASES / f"{name}.toml", "--out", "a.nc", "--no-progress"]
     with tempfile.TemporaryDirectory() as folder:
         options = {"cwd": folder, "env": os.environ | {"XDG_CACHE_HOME": folder}}
-        first, second, plot = (
+        return [
             once(partial(subprocess.check_output, [*COMMAND, *words, "--overwrite"], **options))[0]
             for words in (run, run, ["plot", "a.nc", "--out", "a.png"])
-        )
-    print(f"{name}: {first:.1f} s, then {second / first:.2f} of that; its plot {plot:.1f} s")
+        ]
 
 
 def under_jit(devices: int) -> float:
@@ -72,12 +72,13 @@ def main() -> None:
     for change, seconds, compiled in changes:
         print(f"{change!s:20} {seconds:6.2f} s {'compiled again' * compiled}")
     print(f"{sum(compiled for *_, compiled in changes)} of {len(changes)} changes compile again.\n")
-    for name in ("demo", "droplets"):
-        new_processes(name)
+    for name, rounds in (("demo", 5), ("droplets", 1)):
+        first, second, plot = np.min([new_processes(name) for _ in range(rounds)], axis=0)
+        print(f"{name}: {first:.1f} s, then {second / first:.2f} of that; its plot {plot:.1f} s")
     if jax.default_backend() == "cpu":
         for devices in (1, cores()):
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                ratio = pool.apply(under_jit, (devices,))
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                ratio = pool.submit(under_jit, devices).result()
             print(f"On {devices} CPU devices, jit takes {ratio:.2f} times as long as a plain call.")
 
 

@@ -1,6 +1,8 @@
 """The `jaxparticles` command."""
 
 import argparse
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -50,6 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         2 for bad input.
     """
     arguments = _parser().parse_args(argv)
+    if argv is None:  # Python would spend half a second on collecting garbage as it exits.
+        atexit.register(gc.freeze)
     # On CPUs, a process that loads a program may never meet one that compiles it.
     is_joint = getattr(arguments, "distributed", False) or jax.distributed.is_initialized()
     with kept_compilations(not (arguments.no_cache or is_joint)), warnings.catch_warnings():

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads `integrate`, a slow import, only when it is used
 from jax import lax
 from jaxtyping import Array, Float
-from scipy.integrate import lebedev_rule
 from scipy.spatial.transform import Rotation
 
 from jaxparticles.numerics.products import Vector, written_out
@@ -47,7 +47,7 @@ def directions(degree: int, births: int) -> tuple[Float[np.ndarray, "birth 3 mod
     Successive births turn the rule, so that its errors cancel and do not add up. Each turn keeps
     the three mirror planes, so a planar flow drives no force out of its plane.
     """
-    points, weights = lebedev_rule(degree)
+    points, weights = scipy.integrate.lebedev_rule(degree)
     kept = np.array([1, np.e, np.pi**2]) @ points > 0
     turns = Rotation.from_rotvec(np.pi / 4 * np.eye(4, 3)).as_matrix()
     return turns[np.arange(births) % 4] @ points[:, kept], weights[kept] / weights[kept].sum()
