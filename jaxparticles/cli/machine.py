@@ -116,12 +116,8 @@ def _slurm_gpus() -> list[int] | None:
         for n, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", counts)
         for _ in range(int(nodes or 1))
     ]
-    node, task, gpus = (
-        int(os.getenv("SLURM_NODEID", 0)),
-        int(os.environ["SLURM_LOCALID"]),
-        _visible_gpus(),
-    )
-    tasks = by_node[node] if node < len(by_node) else None
+    node, task = int(os.getenv("SLURM_NODEID", 0)), int(os.environ["SLURM_LOCALID"])
+    tasks, gpus = by_node[node] if node < len(by_node) else None, _visible_gpus()
     if _has_own_gpus() or tasks == 1:
         return list(range(gpus or 0))
     if tasks is None or gpus is None or tasks > gpus:

@@ -20,7 +20,7 @@ from jaxparticles.statistics.reductions import Output, Sums
 from jaxparticles.status import Status
 from jaxparticles.version import __version__
 
-_FIELD_IN_CHECKPOINTS = 32  # numbers for each point of a solved flow, in two checkpoints at once
+_FIELD_IN_CHECKPOINTS = 38  # numbers for each point: two checkpoints at once, and the first field
 _HEADERS = 2**17  # bytes for the names and attributes of the variables, and for the index
 
 
