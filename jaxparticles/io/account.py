@@ -100,7 +100,8 @@ def account_of(files: Sequence[str], options: settings.Settings, kind: str | Non
         outcome: Outcome | InputError
         with (
             recorded() as readings,
-            warnings.catch_warnings(record=True, action="always") as caught,
+            # What libraries say on import is no doubt about the file, so it keeps its filters.
+            warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught,
         ):
             try:
                 outcome = READERS[name](files if len(files) > 1 else files[0], **options)

@@ -1,6 +1,8 @@
 import re
+import warnings
 
 import pytest
+import xarray as xr
 
 from jaxparticles import cli
 from tests.io.layouts import FRAME, HOLE, ID, PX, PY, TX, TY, W, plane, spoilt, text
@@ -37,6 +39,19 @@ def test_the_reason_for_leaving_a_variable_out(inspect):
     assert (
         "w 1/s unused: not w, since its unit is 1/s" in inspect(plane(w=(W, {"units": "1/s"})))[1]
     )
+
+
+@pytest.mark.filterwarnings("ignore:size changed")
+def test_a_warning_that_a_library_hides_is_no_doubt(inspect, monkeypatch):
+    def noisy(*arguments):
+        warnings.warn("size changed", RuntimeWarning, stacklevel=1)
+        opened.append(arguments)
+        return store(*arguments)
+
+    opened, store = [], xr.backends.NetCDF4DataStore
+    monkeypatch.setattr(xr.backends, "NetCDF4DataStore", noisy)
+    code, out, err = inspect(plane())
+    assert opened and (code, err) == (0, "") and "size changed" not in out
 
 
 def test_tracks_before_and_after_their_scale_is_given(inspect):
