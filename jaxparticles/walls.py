@@ -15,6 +15,7 @@ from jaxparticles.numerics.arrays import (
     Numbers,
     as_arguments,
     as_numbers,
+    as_positive,
     as_scalar,
     known_value,
 )
@@ -27,16 +28,21 @@ Distance = Callable[[Float[Array, "3"]], Float[Array, ""]]
 class Wall(eqx.Module):
     """A fixed wall, on which particles stick or bounce.
 
-    A particle touches the wall when its centre is one radius from it. Until then it feels nothing:
-    there is no lubrication force, and no correction of the drag. The wall does not change the flow.
+    A particle touches the wall when its centre is one radius, plus the roughness, from it. Until
+    then it feels nothing, unless `drag` is set. The wall does not change the flow.
 
     Args:
         point: A point of a plane wall, in m.
         normal: The plane's normal, of any length, pointing into the fluid.
         distance: In place of a plane, a function `distance(x)` of one point, written with
             `jax.numpy`. It gives the distance to the wall in m, positive in the fluid.
+        surface: In place of a plane, a surface of triangles.
         restitution: The share of its normal velocity with which a particle bounces back, from 0
             to 1. Without it, particles stick, and get the status `DEPOSITED`.
+        outlet: Whether this is an opening. A particle whose centre crosses it stops there, with
+            the status `ESCAPED`.
+        drag: Whether the drag rises near the wall, as it does near a plane. It needs a roughness.
+        roughness: The gap between particle and wall at which they touch, in m.
 
     Example:
         >>> air = jp.Fluid(density=1.2, viscosity=1.8e-5, gravity=(0, 0, -9.81))
@@ -51,6 +57,10 @@ class Wall(eqx.Module):
     normal: Numbers | None
     distance: Distance | None
     restitution: Numbers | None
+    surface: None = None
+    outlet: bool = eqx.field(static=True, default=False)
+    drag: bool = eqx.field(static=True, default=False)
+    roughness: Numbers = 0.0
 
     def __init__(
         self,
@@ -58,8 +68,15 @@ class Wall(eqx.Module):
         normal: ArrayLike | None = None,
         *,
         distance: Distance | None = None,
+        surface: object = None,
         restitution: ArrayLike | None = None,
+        outlet: bool = False,
+        drag: bool = False,
+        roughness: ArrayLike = 0,
     ) -> None:
+        if surface is not None:
+            raise InputError("A wall cannot be a surface yet.")
+        self.surface = None
         if not (point is None) == (normal is None) == (distance is not None):
             raise InputError("A wall needs either a point and a normal, or a distance function.")
         self.point = None if point is None else _as_vector("point", point)
@@ -70,9 +87,27 @@ class Wall(eqx.Module):
         self.restitution = None if restitution is None else as_scalar("restitution", restitution)
         if (known := known_value(self.restitution)) is not None and not 0 <= known <= 1:
             raise InputError(f"restitution must be from 0 to 1, not {known:g}.")
+        self.outlet, self.drag = _as_switch("outlet", outlet), _as_switch("drag", drag)
+        self.roughness = as_positive("roughness", roughness, or_zero=True)
+        known = known_value(self.roughness)
+        if self.outlet and (restitution is not None or self.drag or bool(known)):
+            raise InputError(
+                "An outlet is an opening, so it takes no restitution, drag or roughness."
+            )
+        if self.drag and known is not None and known == 0:
+            raise InputError(
+                "drag=True needs a roughness above 0, such as a thousandth of the radius. The drag "
+                "grows without bound as the gap closes, so nothing would reach a smooth wall."
+            )
 
 
 Walls: TypeAlias = tuple[Wall, ...]
+
+
+def _as_switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"A wall's {name} must be True or False, not {value!r:.60}.")
+    return bool(value)
 
 
 def _as_vector(name: str, value: ArrayLike) -> Numbers:
@@ -141,6 +176,13 @@ def distance_to(wall: Wall, position: Vector) -> tuple[Float[Array, " n"], Vecto
     return distance, jnp.where(jnp.isfinite(gradient), gradient, 0)
 
 
+def contact_distance(wall: Wall, radius: Array) -> Array:
+    """How far from the wall a particle's centre is when it touches, or escapes."""
+    if wall.outlet:
+        return jnp.zeros_like(radius)
+    return radius + jnp.asarray(wall.roughness, jnp.result_type(radius))
+
+
 def gaps(
     walls: Walls, position: Vector, radius: Array
 ) -> tuple[Float[Array, "wall n"], Float[Array, "wall 3 n"]]:
@@ -149,7 +191,8 @@ def gaps(
     gradient = jnp.stack(gradients)
     size = jnp.sqrt(along(gradient, gradient))
     size = jnp.where(size > 0, size, 1)
-    return (jnp.stack(distances) - radius) / size, gradient / size[:, None]
+    gap = [d - contact_distance(wall, radius) for wall, d in zip(walls, distances, strict=True)]
+    return jnp.stack(gap) / size, gradient / size[:, None]
 
 
 def gap_rounding(position: Vector, radius: Array) -> Float[Array, " n"]:

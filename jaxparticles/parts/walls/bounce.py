@@ -83,7 +83,7 @@ def _next_contact(
     fraction = jnp.where(hit, fractions.min(axis=0), since)
     which = hit & (jnp.arange(len(walls))[:, None] == fractions.argmin(axis=0))
     sticks = (which & jnp.array([[wall.restitution is None] for wall in walls])).any(axis=0)
-    halt = halt.including(sticks, arc.at(fraction), fraction, coeffs)
+    halt = halt.including(sticks, arc.at(fraction), fraction, coeffs, fractions.argmin(axis=0))
     which, hit = which & ~sticks, hit & ~sticks
 
     def chosen(values: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxparticles.history.coefficients import Coefficients
 from jaxparticles.numerics.products import Vector, combine
 from jaxparticles.scheme.state import Halt
-from jaxparticles.walls import Wall, Walls, along, distance_to
+from jaxparticles.walls import Wall, Walls, along, contact_distance, distance_to
 
 _HALVINGS = 20  # and then Newton's method
 NO_CONTACT = 2.0  # as a fraction of the step
@@ -48,7 +48,7 @@ def _contact(wall: Wall, arc: Arc, radius: Array, since: Array, free: Array) -> 
 
     def gap_at(fraction: Array | float) -> tuple[Array, Array]:
         distance, gradient = distance_to(wall, arc.at(fraction))
-        return distance - radius, along(gradient, arc.tangent(fraction))
+        return distance - contact_distance(wall, radius), along(gradient, arc.tangent(fraction))
 
     (first, approach), (last, retreat) = gap_at(since), gap_at(1.0)
     level = jnp.minimum(first, 0)  # rounding may have left it just inside
@@ -90,5 +90,6 @@ def contacts(
 def deposited(walls: Walls, halt: Halt, arc: Arc, radius: Array, coeffs: Coefficients) -> Halt:
     """The deposits after a step among walls that all hold what touches them."""
     free = jnp.stack([halt.is_free] * len(walls))
-    fraction = contacts(walls, arc, radius, jnp.zeros_like(halt.lag), free).min(axis=0)
-    return halt.including(fraction < NO_CONTACT, arc.at(fraction), fraction, coeffs)
+    fractions = contacts(walls, arc, radius, jnp.zeros_like(halt.lag), free)
+    fraction, cause = fractions.min(axis=0), fractions.argmin(axis=0)
+    return halt.including(fraction < NO_CONTACT, arc.at(fraction), fraction, coeffs, cause)
