@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxparticles.errors import InputError
+from jaxparticles.errors import InputError, unknown
 from jaxparticles.numerics.arrays import Numbers, at_full_precision
 from jaxparticles.numerics.products import Vector, stack
 from jaxparticles.status import Status
+from jaxparticles.walls import Walls
 
 
 class FlowSample(NamedTuple):
@@ -227,9 +228,26 @@ class Flow(eqx.Module):
         """The flow with any function of the user's own as it behaves now."""
         return self
 
+    def _up_to(self, walls: Walls) -> "Flow":
+        """The flow, continued up to these walls where its data end just short of them."""
+        return self._map(lambda term: term if term is self else term._up_to(walls))
+
     def _stopped_short(self, old: Vector, new: Vector, time: Array) -> Vector:
         """The end of a move; or a point on the way at which the flow is undefined."""
         return new
+
+    def _check_release(self, position: np.ndarray, radius: Numbers) -> None:
+        """Refuse, or warn of, concrete positions of shape (n, 3) that do not suit the flow."""
+
+    def _scalar_names(self) -> tuple[str, ...]:
+        """The scalar fields that come with the flow."""
+        return ()
+
+    def _scalar(self, name: str, position: Vector, time: Array) -> tuple[Array, Vector]:
+        """One of those fields at the particles, and its gradient."""
+        if not self._scalar_names():
+            raise InputError(f"The flow has no field '{name}'. Only a MeshFlow can have fields.")
+        raise unknown("field", name, self._scalar_names())
 
     def _gradient_at(self, x: Float[Array, "3"], t: Float[Array, ""]) -> tuple[Array, Array]:
         """The velocity and the gradient, for callers that have no use for DU/Dt."""

@@ -79,6 +79,20 @@ class Sum(Flow):
             new = term._stopped_short(old, new, own)
         return new
 
+    def _check_release(self, position: np.ndarray, radius: Numbers) -> None:
+        for term in self.terms:
+            term._check_release(position, radius)
+
+    def _scalar_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for term in self.terms for name in term._scalar_names()))
+
+    def _scalar(self, name: str, position: Vector, time: Array) -> tuple[Array, Vector]:
+        """From the first term that has it."""
+        for term, own in self._at(time):
+            if name in term._scalar_names():
+                return term._scalar(name, position, own)
+        return super()._scalar(name, position, time)
+
 
 def _total(values: PyTree) -> Array:
     return sum(values[1:], values[0])

@@ -1,0 +1,108 @@
+"""Following straight lines from cell to cell. A point is a list of d arrays, one for each axis."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxparticles.flows.mesh.cells import NONE, Cells
+
+Point = Sequence[Array]
+_ROUNDINGS = 4  # by which a point may lie outside its cell
+
+
+def total(terms: Iterable[Array]) -> Array:
+    return reduce(operator.add, terms)
+
+
+def entry(table: Array, index: Array) -> Array:
+    """Entries of the flattened table."""
+    return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def row(table: Array, index: Array) -> list[Array]:
+    """Each entry of the rows, as an array of its own."""
+    width = table.size // len(table)
+    first = index.astype(np.uint32) * np.uint32(width)
+    return [entry(table, first + np.uint32(k)) for k in range(width)]
+
+
+class Frame(NamedTuple):
+    """A cell's first corner, and the gradient of the weight of each corner."""
+
+    origin: Point
+    slopes: list[Point]
+
+    @classmethod
+    def of(cls, cells: Cells, cell: Array, dtype: np.dtype) -> Self:
+        d, numbers = cells.frames.shape[2], [x.astype(dtype) for x in row(cells.frames, cell)]
+        origin, *slopes = (numbers[i : i + d] for i in range(0, len(numbers), d))
+        return cls(origin, [[-total(along) for along in zip(*slopes, strict=True)], *slopes])
+
+    def weights(self, x: Point) -> list[Array]:
+        """The barycentric coordinates."""
+        offset = list(map(operator.sub, x, self.origin))
+        others = [total(map(operator.mul, slope, offset)) for slope in self.slopes[1:]]
+        return [1 - total(others), *others]
+
+    def slack(self, x: Point, precision: Array) -> list[Array]:
+        """How far below zero rounding may take each weight."""
+        share = rounding_of(precision, x[0].dtype)
+        distance = share * total(map(abs, [*x, *self.origin]))
+        return [distance * total(map(abs, slope)) + share for slope in self.slopes]
+
+    def holds(self, x: Point, precision: Array) -> Array:
+        margins = map(operator.add, self.weights(x), self.slack(x, precision))
+        return reduce(jnp.minimum, margins) >= 0
+
+
+def rounding_of(precision: Array, dtype: np.dtype) -> Array:
+    return _ROUNDINGS * jnp.maximum(precision, np.finfo(dtype).eps).astype(dtype)
+
+
+# A walk's state is one integer: 8 times its cell, plus one of these or the face that stopped it.
+ARRIVED, WALKING = 4, 5
+
+
+def _crossed(cells: Cells, state: Array, old: Point, new: Point) -> Array:
+    """Go on to the next cell, through the first face that the line leaves by."""
+    cell = state >> 3
+    frame = Frame.of(cells, cell, new[0].dtype)
+    face, first = jnp.full_like(state, ARRIVED), jnp.full_like(new[0], np.inf)
+    each = frame.weights(old), frame.weights(new), frame.slack(new, cells.precision)
+    beyond = jnp.zeros_like(state)
+    for i, (start, end, slack, other) in enumerate(
+        zip(*each, row(cells.neighbours, cell), strict=True)
+    ):
+        # At an edge of the boundary, a way that stays in the mesh comes first.
+        start = jnp.maximum(start, 0) + jnp.where(other == NONE, slack, 0)
+        share = jnp.where(end < -slack, start / (start - end), np.inf)
+        face, beyond = jnp.where(share < first, i, face), jnp.where(share < first, other, beyond)
+        first = jnp.minimum(share, first)
+    ends = (face == ARRIVED) | (beyond == NONE)
+    moved = jnp.where(ends, 8 * cell + face, 8 * beyond + WALKING)
+    return jnp.where(state & 7 == WALKING, moved, state)
+
+
+def walk(
+    cells: Cells, cell: Array, old: Point, new: Point, wanted: Array, most: int
+) -> tuple[Array, Array]:
+    """The last cell on the way from `old`, which is in `cell`, to `new`; and how the walk ended.
+
+    That is ARRIVED, or the face of the boundary in the way, or WALKING after `most` cells.
+    """
+
+    def goes_on(carry: tuple) -> Array:
+        return (carry[0] < most) & (carry[1] & 7 == WALKING).any()
+
+    def turn(carry: tuple) -> tuple:
+        return carry[0] + 1, _crossed(cells, carry[1], old, new)
+
+    state = 8 * cell + jnp.where(wanted, np.int32(WALKING), np.int32(ARRIVED))
+    state = lax.while_loop(goes_on, turn, (np.int32(0), state))[1]
+    return state >> 3, state & 7
