@@ -14,6 +14,7 @@ from jaxparticles.flows.base import Flow
 from jaxparticles.flows.fourier import random_fourier
 from jaxparticles.flows.grid.flow import GridFlow
 from jaxparticles.flows.linear import LinearFlow, biaxial, planar_strain, rotation, shear, uniaxial
+from jaxparticles.flows.poiseuille import channel
 from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.flows.turbulence.isotropic import isotropic
 from jaxparticles.flows.vortices import abc, double_gyre, lamb_oseen, taylor_green
@@ -22,7 +23,7 @@ from jaxparticles.flows.wave import water_wave
 # The `kind` of a case file's [flow] table, whose other keys are the constructor's keywords.
 # A kind is the constructor's name with hyphens.
 _LINEAR = (shear, rotation, planar_strain, uniaxial, biaxial)
-_STANDARD = (taylor_green, abc, double_gyre, lamb_oseen, water_wave, random_fourier)
+_STANDARD = (taylor_green, abc, double_gyre, lamb_oseen, water_wave, random_fourier, channel)
 KINDS: dict[str, Callable[..., Flow]] = {"linear": LinearFlow}
 KINDS |= {flow.__name__.replace("_", "-"): flow for flow in (*_LINEAR, *_STANDARD)}
 
@@ -34,6 +35,7 @@ __all__ = [
     "NavierStokes",
     "abc",
     "biaxial",
+    "channel",
     "double_gyre",
     "isotropic",
     "lamb_oseen",

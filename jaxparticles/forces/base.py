@@ -63,6 +63,11 @@ class Model(eqx.Module):
         return terms.CLEAN if self._bubbles else terms.RIGID
 
     @property
+    def _has_lift(self) -> bool:
+        """Whether a slip through a shear gives a force across it."""
+        return False
+
+    @property
     def kernel(self) -> Kernel | None:
         """The force's history kernel, if it has one."""
         return None

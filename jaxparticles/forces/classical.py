@@ -112,6 +112,10 @@ class Inviscid(Model):
         if self.torque != "stokes":
             raise InputError("An inviscid fluid exerts no torque: leave the torque option out.")
 
+    @property
+    def _has_lift(self) -> bool:
+        return True
+
     def force(self, at: Local) -> Load:
         return Load(
             inertia=terms.ADDED_MASS,

@@ -96,6 +96,10 @@ class FiniteRe(Model):
             raise unknown("drag", self.drag, DRAG_LAWS)
 
     @property
+    def _has_lift(self) -> bool:
+        return self.shear_lift or self.spin_lift
+
+    @property
     def kernel(self) -> Kernel | None:
         return Kernel(mei_adrian_shape, follows_slip=True) if self.history else None
 

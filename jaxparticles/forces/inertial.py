@@ -54,6 +54,10 @@ def _require_pure_strain(model: Model, flow: Flow) -> None:
 class SaffmanLimit(Model):
     """A model that needs Re_p ≪ ε."""
 
+    @property
+    def _has_lift(self) -> bool:
+        return True
+
     def range_problems(self, run: Extremes) -> list[str]:
         problems = super().range_problems(run)
         if run.ratio > SMALL:

@@ -40,6 +40,10 @@ class WakeModel(Model):
             raise unknown("wake", self.wake, WAKES)
 
     @property
+    def _has_lift(self) -> bool:
+        return True
+
+    @property
     def rule(self) -> WakeRule:
         return WakeRule(Quadrature.at(self.resolution), self.surface, self.order, self.finite_slip)
 

@@ -1,0 +1,1 @@
+"""The inertial lift on a neutrally buoyant sphere between two walls."""
