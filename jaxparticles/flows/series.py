@@ -15,6 +15,7 @@ from jaxparticles.flows.grid.axis import NEGLIGIBLE, REACH
 from jaxparticles.flows.grid.flow import GridFlow, crossing_rate
 from jaxparticles.numerics.arrays import Numbers, as_scalar, known_value
 from jaxparticles.numerics.products import Vector
+from jaxparticles.walls import Walls
 
 _WIDEST = np.dtype(np.float64)
 
@@ -47,6 +48,7 @@ class GridSeries(Flow):
 
     snapshots: Snapshots = eqx.field(static=True)
     zero: float = eqx.field(static=True, default=0.0)  # the files' time at which the clock reads 0
+    _walls: Walls = ()  # of a run, which each window is to reach
     _is_streamed: ClassVar[bool] = True
 
     def __repr__(self) -> str:
@@ -89,8 +91,11 @@ class GridSeries(Flow):
         stop = np.floor(high + NEGLIGIBLE).astype(int) + self.spare + 2
         return np.maximum(start, 0), np.minimum(stop, count)
 
-    def part(self, start: int, size: int, dtype: np.dtype = _WIDEST) -> GridFlow:
+    def part(self, start: int, size: int, dtype: np.dtype = _WIDEST) -> Flow:
         """The flow of `size` snapshots from `start` on, or of the last `size`."""
+        return self._loaded(start, size, dtype)._up_to(self._walls)
+
+    def _loaded(self, start: int, size: int, dtype: np.dtype = _WIDEST) -> GridFlow:
         snapshots, count = self.snapshots, len(self.times)
         start = max(min(start, count - size), 0)
         key = (numbers := range(start, min(start + size, count))), self.zero, dtype
@@ -119,7 +124,7 @@ class GridSeries(Flow):
             raise InputError("A window needs two concrete times, with the earlier one first.")
         start, stop = self.needed(*span)
         # All single instants get one size, and so share a compilation.
-        return self.part(int(start), max(int(stop - start), 2 * self.spare + 3))
+        return self._loaded(int(start), max(int(stop - start), 2 * self.spare + 3))
 
     def _around(self, time: Numbers) -> Flow:
         """A time that is traced could be any."""
@@ -146,7 +151,11 @@ class GridSeries(Flow):
         return crossing_rate(self.axes, self.times, self.snapshots.speeds, drift)
 
     def _during(self, first: float, last: float) -> Flow:
-        return self.window(*np.clip([first, last], self.times[0], self.times[-1]))
+        span = np.clip([first, last], self.times[0], self.times[-1])
+        return self.window(*span)._up_to(self._walls)
+
+    def _up_to(self, walls: Walls) -> Flow:
+        return replace(self, _walls=walls)
 
     def _restarted(self, start: float) -> tuple[Flow, float]:
         return replace(self, zero=self.zero + start), 0.0

@@ -20,6 +20,7 @@ from jaxparticles.numerics.functions import Frozen
 from jaxparticles.numerics.time_grid import MOST_ROWS, TimeGrid, padded
 from jaxparticles.parts.choice import choose_parts, model_for
 from jaxparticles.parts.properties import as_properties, shapes_of
+from jaxparticles.parts.walls.part import Boundary
 from jaxparticles.scheme.part import Part
 from jaxparticles.scheme.state import InitialConditions, Problem
 from jaxparticles.scheme.timing import Timing, as_save_times, default_step, starts_gently
@@ -82,8 +83,9 @@ class Plan:
         if model.forces:
             forces = frozen_forces(self.example, model.forces)
             model = eqx.tree_at(lambda model: model.forces, model, forces)
+        walls = next((part.walls for part in self.problem.parts if isinstance(part, Boundary)), ())
         problem = self.problem._replace(
-            flow=flow._frozen(self.dtype), model=model, fingerprint=None
+            flow=flow._frozen(self.dtype)._up_to(walls), model=model, fingerprint=None
         ).with_constants()
         return problem._replace(fingerprint=fingerprint_of(problem, self.initial))
 

@@ -20,6 +20,8 @@ OFFSETS = np.arange(-REACH, REACH + 1)
 WINDOW = np.arange(-2, 4)
 # The part of a cell that rounding may take before it matters.
 NEGLIGIBLE = 1e-3
+# How many cells an end cell may be continued for: one, and some to spare for a wall right there.
+BEYOND = 1.05
 
 
 def as_nodes(name: str, values: object) -> np.ndarray:
@@ -81,6 +83,7 @@ class Location(NamedTuple):
     width: Array
     inside: Array
     slack: Array  # The fraction of the cell that is rounding.
+    kept: Array  # False if the lower end has taken the coordinate's place.
 
 
 class Axis(eqx.Module):
@@ -106,8 +109,11 @@ class Axis(eqx.Module):
         coarse = _needs_float64(nodes, edges)
         return replace(self, nodes=nodes, origin=origin, edges=edges, needs_float64=coarse)
 
-    def locate(self, coordinate: Array) -> Location:
-        """Find the cell of a coordinate. One that is outside, or NaN, is put at the lower end."""
+    def locate(self, coordinate: Array, beyond: bool = False) -> Location:
+        """Find the cell of a coordinate. One that is outside, or NaN, is put at the lower end.
+
+        With `beyond`, one that is just outside gets the end cell, with a fraction past 0 or 1.
+        """
         dtype = coordinate.dtype
         if self.needs_float64 and dtype != np.float64:
             warnings.warn(
@@ -122,12 +128,15 @@ class Axis(eqx.Module):
         slack = jnp.maximum(jnp.asarray(self.slack, dtype), 4 * ulp)
         offset = coordinate - origin
         if self.periodic:
-            inside = jnp.isfinite(offset)
+            kept = inside = jnp.isfinite(offset)
             offset = jnp.where(inside, offset, low)
             offset -= (high - low) * jnp.floor((offset - low) / (high - low))
         else:
-            inside = (offset >= low - slack) & (offset <= high + slack)
-            offset = jnp.where(inside, offset, low)
+            kept = inside = (offset >= low - slack) & (offset <= high + slack)
+            if beyond:
+                first, last = edges[1] - low, high - edges[self.cells - 1]
+                kept |= (offset >= low - BEYOND * first) & (offset <= high + BEYOND * last)
+            offset = jnp.where(kept, offset, low)
         if self.even:
             width = (high - low) / jnp.asarray(self.cells, dtype)
             cell = jnp.clip(((offset - low) / width).astype(jnp.int32), 0, self.cells - 1)
@@ -138,7 +147,7 @@ class Axis(eqx.Module):
             start = edges[cell]
             width = edges[cell + 1] - start
         fraction = (offset - start) / width
-        return Location(cell, fraction, width, inside, jnp.minimum(slack / width, NEGLIGIBLE))
+        return Location(cell, fraction, width, inside, jnp.minimum(slack / width, NEGLIGIBLE), kept)
 
     def corners(self, place: Location) -> Array:
         """The nodes at the two ends of the cell."""

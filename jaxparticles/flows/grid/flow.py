@@ -1,6 +1,6 @@
 """A flow sampled on a rectilinear grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxparticles.flows.grid.gaps import stopped_short
 from jaxparticles.flows.grid.periodic import periodic_axis
 from jaxparticles.flows.grid.primitive import interpolate
 from jaxparticles.flows.grid.table import axes_with_slopes, build_table, find_valid
+from jaxparticles.flows.grid.walled import WalledGrid
 from jaxparticles.flows.parameters import FlowWithRates, as_parameter
 from jaxparticles.numerics.arrays import (
     ArrayLike,
@@ -27,6 +28,7 @@ from jaxparticles.numerics.arrays import (
 )
 from jaxparticles.numerics.products import Vector
 from jaxparticles.status import Status
+from jaxparticles.walls import Walls
 
 
 def _per_axis(name: str, value: Numbers, count: int) -> list[Numbers]:
@@ -91,7 +93,8 @@ class GridFlow(FlowWithRates):
 
     The interpolant is a cubic in each coordinate and in time. It is accurate to fourth order and
     has a continuous gradient. A particle stops when it leaves the grid or its range of times, or
-    enters a cell with a masked corner. `read_flow` builds a `GridFlow` from a file.
+    enters a cell with a masked corner, unless one of the run's walls is just ahead: the field is
+    then extrapolated up to that wall. `read_flow` builds a `GridFlow` from a file.
 
     Args:
         axes: The coordinates of the nodes, in m, as (x, y) or (x, y, z). Each is a 1-D array that
@@ -172,27 +175,29 @@ class GridFlow(FlowWithRates):
             values = xp.where(self.valid[..., None], values, np.nan)
         return xp.flip(values, tuple(i for i, axis in enumerate(self.grid) if axis.descending))
 
-    def _locate(self, x: Array, t: Array) -> list[Location]:
+    def _locate(self, x: Array, t: Array, beyond: bool = False) -> list[Location]:
         x = jnp.asarray(x)
         if x.shape != (3,):
             raise InputError(f"x must be one point of shape (3,), not {x.shape}; vmap for many.")
         x = x.astype(jnp.result_type(x, 0.0))
         point = {"x": x[0], "y": x[1], "z": x[2], "t": jnp.asarray(t, x.dtype)}
-        return [axis.locate(point[axis.name]) for axis in self.grid]
+        return [axis.locate(point[axis.name], beyond) for axis in self.grid]
+
+    def _has_corners(self, valid: Numbers, places: list[Location]) -> Array:
+        """A point on the face of a masked cell needs only the nodes of that face."""
+        corners = jnp.zeros(1, np.uint32)
+        for axis, place, size in zip(self.grid, places, valid.shape, strict=True):
+            if size > 1:
+                ends = axis.corners(place).astype(np.uint32)
+                ends = jnp.where(place.fraction >= 1 - place.slack, ends[1], ends)
+                ends = jnp.where(place.fraction <= place.slack, ends[0], ends)
+                corners = (size * corners[:, None] + ends).ravel()
+        return jnp.ravel(valid).at[corners].get(mode="clip").all()
 
     def _status(self, places: list[Location]) -> Int[Array, ""]:
         status = jnp.asarray(Status.OK.value, jnp.int32)
         if self.valid is not None:
-            # A point on the face of a masked cell needs only the nodes of that face.
-            corners = jnp.zeros(1, np.uint32)
-            for axis, place, size in zip(self.grid, places, self.valid.shape, strict=True):
-                if size > 1:
-                    ends = axis.corners(place).astype(np.uint32)
-                    ends = jnp.where(place.fraction >= 1 - place.slack, ends[1], ends)
-                    ends = jnp.where(place.fraction <= place.slack, ends[0], ends)
-                    corners = (size * corners[:, None] + ends).ravel()
-            usable = jnp.ravel(self.valid).at[corners].get(mode="clip").all()
-            status = jnp.where(usable, status, Status.MASKED.value)
+            status = jnp.where(self._has_corners(self.valid, places), status, Status.MASKED.value)
         for axis, place in zip(self.grid, places, strict=True):
             reason = Status.LEFT_TIME_RANGE if axis.name == "t" else Status.LEFT_DOMAIN
             status = jnp.where(place.inside, status, reason.value)
@@ -206,13 +211,16 @@ class GridFlow(FlowWithRates):
 
     def partials(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Partials:
         places = self._locate(x, t)
+        return self._interpolated(places, self._status(places))
+
+    def _interpolated(self, places: list[Location], status: Array) -> Partials:
         velocity, *derivatives = interpolate(self.table, self.grid, self.stored, places)
         along = {axis.name: value for axis, value in zip(self.grid, derivatives, strict=True)}
         zero = jnp.zeros_like(velocity)
         columns = [along.get(name, zero) for name in "xyz"]
         advection = (column * velocity[j] for j, column in enumerate(columns))
         acceleration = sum(advection, along.get("t", zero))
-        defined = self._status(places) == Status.OK.value
+        defined = status == Status.OK.value
         sample = Partials._make([velocity, *columns, acceleration])
         return jax.tree.map(lambda value: jnp.where(defined, value, jnp.nan), sample)
 
@@ -221,11 +229,18 @@ class GridFlow(FlowWithRates):
             return self, start
         return eqx.tree_at(lambda f: f.grid[0], self, self.grid[0].counted_from(start)), 0.0
 
+    def _up_to(self, walls: Walls) -> Flow:
+        has_gaps = self.valid is not None or not all(self.periodic)
+        return WalledGrid.of(self, walls) if walls and has_gaps and type(self) is GridFlow else self
+
     def _stopped_short(self, old: Vector, new: Vector, time: Array) -> Vector:
+        return self._followed(self.status, old, new, time)
+
+    def _followed(self, status: Callable, old: Vector, new: Vector, time: Array) -> Vector:
         if self.valid is None:
             return new
         space = [axis for axis in without_derivative(self.grid) if axis.name != "t"]
-        return stopped_short(space, self.status, old, new, time)
+        return stopped_short(space, status, old, new, time)
 
     def _rates(self) -> list[Numbers]:
         """The largest of |∂U_i/∂x_j|, speed over cell width, and one over the snapshot spacing."""

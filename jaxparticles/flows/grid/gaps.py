@@ -32,8 +32,9 @@ def stopped_short(
 
         def next_cell(carry: tuple) -> tuple:
             count, passed, _, _ = carry
-            places = [axis.locate(old[i] + passed * move[i]) for i, axis in enumerate(axes)]
-            fraction = jnp.stack([place.fraction for place in places])
+            places = [axis.locate(old[i] + passed * move[i], True) for i, axis in enumerate(axes)]
+            # A flow that reaches up to a wall may go on past the end cells.
+            fraction = jnp.stack([jnp.where(p.inside, p.fraction, p.fraction % 1) for p in places])
             crossing = jnp.stack([place.width for place in places]) / speeds
             left = jnp.where(move[: len(axes)] < 0, fraction, 1 - fraction) * crossing
             chord = jnp.clip(jnp.where(jnp.isfinite(crossing), left, 1).min(), 0, 1 - passed)
