@@ -10,6 +10,7 @@ import numpy as np
 from jaxparticles import settings
 from jaxparticles.errors import InputError
 from jaxparticles.flows.grid.flow import GridFlow
+from jaxparticles.flows.mesh.flow import MeshFlow
 from jaxparticles.flows.series import GridSeries
 from jaxparticles.io.roles.names import QUANTITIES
 from jaxparticles.io.roles.reading import Reading, recorded
@@ -18,7 +19,7 @@ from jaxparticles.io.tracks.reader import read_tracks
 from jaxparticles.io.velocity.reader import read_flow
 from jaxparticles.tracks import Tracks
 
-Outcome = GridFlow | GridSeries | Tracks
+Outcome = GridFlow | GridSeries | MeshFlow | Tracks
 READERS: dict[str, Callable[..., Outcome]] = {"flow": read_flow, "tracks": read_tracks}
 
 
@@ -46,7 +47,8 @@ class Account:
             return ""
         reading = self.readings[-1 if isinstance(self.outcome, InputError) else 0]
         what = "tracks" if self.kind == "tracks" else "a velocity field"
-        more = f" (one of {len(self.readings)} files)" if len(self.readings) > 1 else ""
+        what, each = (f"{what} on a mesh", "times") if reading.contents.mesh else (what, "files")
+        more = f" (one of {len(self.readings)} {each})" if len(self.readings) > 1 else ""
         rows = [("column" if reading.is_table else "variable", "unit", "role")]
         rows += [_row(reading, variable) for variable in reading.listed]
         widths = [max(len(row[column]) for row in rows) for column in (0, 1)]
@@ -72,7 +74,8 @@ def _summary(outcome: Outcome) -> str:
         start = f"{len(outcome):,} tracks with {outcome.lengths.sum():,} observations"
         time: np.ndarray | None = outcome.time
     else:
-        axes, time = dict(zip("xyz", map(np.asarray, outcome.axes), strict=False)), outcome.times
+        along = np.transpose(outcome.points) if isinstance(outcome, MeshFlow) else outcome.axes
+        axes, time = dict(zip("xyz", map(np.asarray, along), strict=False)), outcome.times
         if isinstance(outcome, GridSeries):
             speed = outcome.snapshots.speed
         else:
@@ -108,7 +111,8 @@ def account_of(files: Sequence[str], options: settings.Settings, kind: str | Non
             except InputError as error:
                 outcome = error
         said = list(dict.fromkeys(str(warning.message) for warning in caught))
-        accounts.append(Account(name, readings, said, outcome))
-        if accounts[-1].standing == (False, 0):
+        meshes = [reading for reading in readings if reading.contents.mesh]
+        accounts.append(Account(name, meshes or readings, said, outcome))
+        if meshes or accounts[-1].standing == (False, 0):
             break
     return min(accounts, key=lambda account: account.standing)

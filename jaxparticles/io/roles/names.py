@@ -122,6 +122,18 @@ KEEPS = {
 }
 ROLES_OF_MASKS = ("valid", *KEEPS)
 COMPONENT_ALONG = {"x": "u", "y": "v", "z": "w"}
+# The turbulence of a mesh, with the powers of a speed and a length in its unit. A plain "turbulent
+# viscosity" is left out: in most solvers that is the dynamic one.
+TURBULENCE = {
+    "nut": ("nut turbulentkinematicviscosity kinematiceddyviscosity", 1, 1),
+    "k": ("k tke turbkineticenergy turbulentkineticenergy turbulencekineticenergy", 2, 0),
+    "epsilon": (
+        "epsilon eps turbdissrate turbulentdissipationrate turbulenceeddydissipation",
+        3,
+        -1,
+    ),
+    "omega": ("omega specificdissrate specificdissipationrate turbulenceeddyfrequency", 1, -1),
+}
 MAY_BE_MASK = re.compile(
     r"mask.*|.*(mask|flags?)|lsm|qc|vtkghosttype|celltype|(land|sea|wet|dry|fluid|solid){2}"
 )

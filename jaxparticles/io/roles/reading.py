@@ -11,8 +11,8 @@ from jaxparticles.io.axes import NONE, signed
 from jaxparticles.io.roles import matching
 from jaxparticles.io.roles.ledger import Chosen, Ledger
 from jaxparticles.io.roles.matching import USUAL, WEAK, key, keys, match, objection
-from jaxparticles.io.sources.contents import Contents, Variable
-from jaxparticles.io.sources.opening import Source, open_source
+from jaxparticles.io.sources.contents import Contents, NotAGrid, Variable
+from jaxparticles.io.sources.opening import Openable, open_mesh, open_source
 from jaxparticles.io.text.units import MissingUnit, Scale, is_pixel, split_label, unit_kind
 
 _RECORD: ContextVar[list["Reading"] | None] = ContextVar("readings", default=None)
@@ -34,7 +34,7 @@ def recorded() -> Iterator[list["Reading"]]:
 
 @contextmanager
 def open_reading(
-    source: Source,
+    source: Openable,
     scale: Scale,
     option: str,
     chosen: Chosen,
@@ -53,7 +53,26 @@ def open_reading(
 
     with open_source(source, roles_of, sheet, encoding) as contents:
         wholes = {signed(str(name))[0].rpartition(":")[0] for name in chosen.values()}
-        yield Reading(matching.with_components(contents, wholes), scale, option, chosen)
+        with maybe_a_mesh(contents):
+            reading = Reading(matching.with_components(contents, wholes), scale, option, chosen)
+        yield reading
+
+
+def mesh_reading(source: Openable, scale: Scale, chosen: Chosen, sheet: str | None) -> "Reading":
+    """Begin to read a source as a mesh."""
+    contents = matching.with_components(open_mesh(source, sheet), ())
+    return Reading(contents, scale, "variables", chosen)
+
+
+@contextmanager
+def maybe_a_mesh(contents: Contents) -> Iterator[None]:
+    """What fails for a source's bare points may yet succeed with its cells."""
+    try:
+        yield
+    except InputError as error:
+        if contents.has_cells:
+            raise NotAGrid(str(error)) from None
+        raise
 
 
 class Reading(Ledger):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,15 @@ from jaxparticles.io.text.tables import Table
 from jaxparticles.io.text.units import FRAME, split_label
 
 ROW = "row"  # the one dimension of a table
+POINT, CELL = "point", "cell"  # those of a mesh
+ON_CELLS = " on cells"  # ends the label of a variable that the points have too
 PART = "part"  # runs along a file's cells, structs or numbered groups
 ALIAS = "jaxparticles_alias"  # an attribute that stands in for the label
 UNNAMED = ""  # a dimension that the file does not name
+
+
+class NotAGrid(InputError):
+    """A source has cells, and no velocity on a rectangular grid. It may be read as a mesh."""
 
 
 class Stored(Protocol):
@@ -121,6 +127,26 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class Patch:
+    """A named part of a mesh's boundary."""
+
+    name: str
+    data: Any  # VTK's dataset of its faces
+    values: Mapping[str, np.ndarray]  # on those faces, by the labels of the variables
+    kind: str = ""  # OpenFOAM's word for it, such as "wall" or "cyclic"
+    condition: str = ""  # and for its velocity, such as "noSlip"
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """The cells that a file's variables lie on."""
+
+    data: Any  # VTK's unstructured grid
+    patches: Sequence[Patch]
+    complaint: str = ""  # about a part that could not be read
+
+
+@dataclass(frozen=True)
 class Contents:
     """All that one file, dataset or data frame holds."""
 
@@ -129,6 +155,8 @@ class Contents:
     titles: tuple[tuple[str, ...], ...] = ()  # the rows above a table
     attrs: Mapping[str, object] = field(default_factory=dict)
     table: Table | None = None  # the cells, if the variables are columns of text
+    has_cells: bool = False  # whether its points could be opened as a mesh instead
+    mesh: Mesh | None = None  # if they were
 
     @property
     def is_table(self) -> bool:

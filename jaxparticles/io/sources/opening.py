@@ -5,11 +5,16 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
 
 from jaxparticles.errors import InputError
 from jaxparticles.io.netcdf import open_netcdf
-from jaxparticles.io.sources.contents import Contents
+from jaxparticles.io.sources.contents import Contents, NotAGrid, Variable
+from jaxparticles.io.sources.foam import FoamTime
+from jaxparticles.io.sources.listings import Listed
 from jaxparticles.io.sources.tecplot import is_tecplot, tecplot_contents
 from jaxparticles.io.sources.text import table_contents
 from jaxparticles.io.text.decoding import (
@@ -26,6 +31,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Source: TypeAlias = "FilePath | xr.Dataset | pd.DataFrame"
+Openable: TypeAlias = "Source | Listed | FoamTime"
 # The roles that a column with this label could have. They tell a header from the text around it.
 RolesOf = Callable[[str], set[str]]
 
@@ -34,9 +40,17 @@ _VTK = re.compile(rb"\W*(?:vtk DataFile|(?:xml[^>]*>\W*)?(?:--.*?-->\W*)?(VTKFil
 
 @contextmanager
 def open_source(
-    source: Source, roles_of: RolesOf, sheet: str | None, encoding: str | None
+    source: Openable, roles_of: RolesOf, sheet: str | None, encoding: str | None
 ) -> Iterator[Contents]:
     """What a source holds. Large arrays can be loaded only while it is open."""
+    if isinstance(source, Listed):
+        if len(source.paths) > 1:
+            raise NotAGrid(
+                f"{source.paths[0]} is one of several parts, which only a mesh may have."
+            )
+        with open_source(source.paths[0], roles_of, sheet, encoding) as contents:
+            yield _dated(contents, source.time)
+        return
     if not isinstance(source, str | os.PathLike):
         contents = _in_memory(source)
         yield _without_sheet(contents, sheet)
@@ -46,12 +60,45 @@ def open_source(
         if kind == "zip" and _is_npz(stack.enter_context(uncompressed(source))):
             kind = "npy"
         if vtk := _VTK.match(read_bytes(source, 1000)):
-            contents = _vtk(where, stack.enter_context(uncompressed(source)), bool(vtk[1]))
+            with _needing_vtk(f"{where} is a VTK file"):
+                from jaxparticles.io.sources.vtk import vtk_contents
+            contents = vtk_contents(where, stack.enter_context(uncompressed(source)), bool(vtk[1]))
         elif kind in ("npy", "MATLAB", "NetCDF"):
             contents = _binary(source, kind, stack)
         else:
             contents = _text(source, kind, roles_of, sheet, encoding)
         yield contents if contents.table else _without_sheet(contents, sheet)
+
+
+def open_mesh(source: Openable, sheet: str | None) -> Contents:
+    """The cells of a source, and its variables on them and on their points."""
+    if isinstance(source, FoamTime):
+        with _needing_vtk(f"{source.case.where} is an OpenFOAM case"):
+            from jaxparticles.io.sources.vtk_meshes import foam_contents
+        return _without_sheet(foam_contents(source), sheet)
+    if isinstance(source, str | os.PathLike):
+        source = Listed((os.fspath(source),), None)
+    if not isinstance(source, Listed):
+        raise InputError("A mesh is read from a VTK file or an OpenFOAM case.")
+    with ExitStack() as stack:
+        files, where = [], source.paths[0]
+        for path in source.paths:
+            if not (vtk := _VTK.match(read_bytes(path, 1000))):
+                raise InputError(
+                    f"{path} is not a VTK file or an OpenFOAM case, as a mesh must be."
+                )
+            files.append((stack.enter_context(uncompressed(path)), bool(vtk[1])))
+        with _needing_vtk(f"{where} is a VTK file"):
+            from jaxparticles.io.sources.vtk_meshes import mesh_contents
+        return _without_sheet(_dated(mesh_contents(where, files), source.time), sheet)
+
+
+def _dated(contents: Contents, time: float | None) -> Contents:
+    """With the time that a listing gives it, in place of its own."""
+    if time is None:
+        return contents
+    others = [v for v in contents.variables if v.shape or v.label.lower() not in ("t", "time")]
+    return replace(contents, variables=[*others, Variable("time", np.array(time), ())])
 
 
 def _without_sheet(contents: Contents, sheet: str | None) -> Contents:
@@ -99,15 +146,15 @@ def _is_npz(path: str) -> bool:
     return b".npy" in read_bytes(path, 200)
 
 
-def _vtk(where: str, path: str, is_xml: bool) -> Contents:
+@contextmanager
+def _needing_vtk(what: str) -> Iterator[None]:
     try:
-        from jaxparticles.io.sources.vtk import vtk_contents
+        yield
     except ImportError as error:
         raise InputError(
-            f"{where} is a VTK file, which needs the package vtk ({error}). "
+            f"{what}, which needs the package vtk ({error}). "
             "Install it with: pip install 'jaxparticles[vtk]'"
         ) from error
-    return vtk_contents(where, path, is_xml)
 
 
 def _binary(source: FilePath, kind: str, stack: ExitStack) -> Contents:

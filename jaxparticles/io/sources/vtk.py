@@ -1,11 +1,14 @@
 """VTK files, legacy and XML. Images and rectilinear grids keep their axes; others are points."""
 
+import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonDataModel import (
+    vtkDataObject,
     vtkDataSet,
     vtkFieldData,
     vtkImageData,
@@ -17,14 +20,18 @@ from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 from jaxparticles.errors import InputError
-from jaxparticles.io.sources.contents import ROW, Contents, Variable
+from jaxparticles.io.sources.contents import CELL, ON_CELLS, ROW, Contents, NotAGrid, Variable
 
 # The bits of vtkGhostType that blank a point and a cell.
 _HIDDEN_POINT, _HIDDEN_CELL = 2, 32
+_COPIED_CELL = 1  # another part of the mesh has it too
 
 
 def vtk_contents(where: str, path: str, is_xml: bool) -> Contents:
-    data = _read(where, path, is_xml)
+    data = read_data(where, path, is_xml)
+    if not isinstance(data, vtkDataSet):
+        raise NotAGrid(f"{where} is not a single VTK dataset.")
+    has_cells = isinstance(data, vtkPointSet) and data.GetMaxSpatialDimension() > 1
     points, cells = data.GetPointData(), data.GetCellData()
     if isinstance(data, vtkPointSet):
         widths = [points.GetAbstractArray(i).GetNumberOfComponents() for i in _range(points)]
@@ -36,42 +43,55 @@ def vtk_contents(where: str, path: str, is_xml: bool) -> Contents:
             data, hidden = centres.GetOutput(), _HIDDEN_CELL
         position = vtk_to_numpy(data.GetPoints().GetData()).copy()
         variables = [Variable(name, position[:, i], (ROW,)) for i, name in enumerate("xyz")]
-        variables += _arrays(data.GetPointData(), {ROW: len(position)}, hidden)
+        variables += variables_of(data.GetPointData(), {ROW: len(position)}, hidden)
     else:
         nodes = dict(zip("zyx", _nodes(where, data)[::-1], strict=True))
         variables = [Variable(name, axis, (name,)) for name, axis in nodes.items()]
-        variables += _arrays(points, {name: a.size for name, a in nodes.items()}, _HIDDEN_POINT)
+        variables += variables_of(points, {name: a.size for name, a in nodes.items()})
         if cells.GetNumberOfArrays():
             mid = {f"{n}c": (a[1:] + a[:-1]) / 2 if a.size > 1 else a for n, a in nodes.items()}
             variables += [Variable(name, axis, (name,)) for name, axis in mid.items()]
             sizes = {name: axis.size for name, axis in mid.items()}
-            variables += _arrays(cells, sizes, _HIDDEN_CELL, beside=points)
-    return Contents(where, variables + list(_arrays(data.GetFieldData(), {}, 0)))
+            variables += variables_of(cells, sizes, _HIDDEN_CELL, beside=points)
+    variables += variables_of(data.GetFieldData(), {})
+    return Contents(where, variables, has_cells=has_cells)
 
 
-def _read(where: str, path: str, is_xml: bool) -> vtkDataSet:
+@contextmanager
+def complaints() -> Iterator[list[str]]:
     """The library raises nothing for a damaged file, so its messages are collected."""
+    usual, messages = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
+    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
+    vtkOutputWindow.SetInstance(messages)
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    said: list[str] = []
+    try:
+        yield said
+    finally:
+        vtkOutputWindow.SetInstance(usual)
+        vtkLogger.SetStderrVerbosity(verbosity)
+    for message in filter(str.strip, messages.GetOutput().split("\n\n")):
+        text = " ".join(message.strip().split("\n")[1:])
+        said.append(re.sub(r"^\w+ ?\(\w+\): ", "", text)[:300])
+
+
+def damaged(where: str, said: list[str]) -> InputError:
+    return InputError(" ".join([f"{where} is damaged or incomplete.", *said[:1]]))
+
+
+def read_data(where: str, path: str, is_xml: bool) -> vtkDataObject:
+    """A dataset, or a tree of them."""
     reader = vtkXMLGenericDataObjectReader() if is_xml else vtkDataSetReader()
     if isinstance(reader, vtkDataSetReader):
         reader.ReadAllScalarsOn()
         reader.ReadAllVectorsOn()
         reader.ReadAllFieldsOn()
     reader.SetFileName(path)
-    usual, messages = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
-    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
-    vtkOutputWindow.SetInstance(messages)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
+    with complaints() as said:
         reader.Update()
-    finally:
-        vtkOutputWindow.SetInstance(usual)
-        vtkLogger.SetStderrVerbosity(verbosity)
     data = reader.GetOutputDataObject(0)
-    if not isinstance(data, vtkDataSet) or messages.GetOutput() or not data.GetNumberOfPoints():
-        said = "".join(messages.GetOutput().split("\n")[1:2]).rpartition("): ")[2]
-        raise InputError(
-            f"{where} is damaged or incomplete, or is not a single VTK dataset. {said:.200}".strip()
-        )
+    if said or data is None or not data.GetNumberOfElements(vtkDataObject.POINT):
+        raise damaged(where, said)
     return data
 
 
@@ -95,17 +115,21 @@ def _range(arrays: vtkFieldData) -> range:
     return range(arrays.GetNumberOfArrays())
 
 
-def _arrays(
-    arrays: vtkFieldData, sizes: dict[str, int], hidden: int, beside: vtkFieldData | None = None
+def variables_of(
+    arrays: vtkFieldData,
+    sizes: dict[str, int],
+    hidden: int = _HIDDEN_POINT,
+    beside: vtkFieldData | None = None,
 ) -> Iterator[Variable]:
     """One variable for each component. An array that is also `beside` gets a label of its own."""
     for array in filter(None, map(arrays.GetArray, _range(arrays))):
         if not sizes and array.GetNumberOfValues() != 1:
             continue
         label = array.GetName() or "unnamed"
-        flags = {"flag_masks": hidden, "flag_meanings": "masked"} if label == "vtkGhostType" else {}
+        bits = _HIDDEN_CELL | _COPIED_CELL if CELL in sizes else hidden
+        flags = {"flag_masks": bits, "flag_meanings": "masked"} if label == "vtkGhostType" else {}
         if beside and beside.HasArray(label):
-            label += " on cells"
+            label += ON_CELLS
         values = vtk_to_numpy(array).reshape(*sizes.values(), -1).copy()
         whole = Variable(label, values, (*sizes, "component"), flags)
         if values.shape[-1] == 1:

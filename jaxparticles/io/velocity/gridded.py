@@ -12,7 +12,7 @@ from jaxparticles.io.axes import NONE
 from jaxparticles.io.roles import matching, names
 from jaxparticles.io.roles.masks import masked, possible_masks
 from jaxparticles.io.roles.names import COMPONENT_ALONG
-from jaxparticles.io.roles.reading import Reading
+from jaxparticles.io.roles.reading import Reading, maybe_a_mesh
 from jaxparticles.io.roles.values import unpacked
 from jaxparticles.io.sources.contents import UNNAMED, Variable
 from jaxparticles.io.text.units import FRAME
@@ -30,7 +30,8 @@ _COPIES = 4
 
 def read_field(reading: Reading, request: Request) -> Field:
     """The field of one source."""
-    components, known = _find(reading, request)
+    with maybe_a_mesh(reading.contents):
+        components, known = _find(reading, request)
     own = {role: dimensions(reading, v, known, request) for role, v in components.items()}
     for dim in (dim for dims in own.values() for dim in dims):
         if dim.coordinate and dim.role:
@@ -237,6 +238,11 @@ def _clock(reading: Reading, grid: Grid, request: Request) -> Dimension | None:
     clocks = [dim for dim in grid.dims if dim.role == "t"]
     if clocks or not request.is_series:
         return max(clocks, key=lambda dim: dim.values.size, default=None)
+    return single_time(reading, request)
+
+
+def single_time(reading: Reading, request: Request) -> Dimension | None:
+    """The time that is noted beside the field in one file of a series."""
     single = [v for v in reading.contents.variables if v.size == 1]
     taken = [v for v in single if reading.roles.get(v.identity) == "t"]
     free = [v for v in single if not matching.may_be_temperature(v)]

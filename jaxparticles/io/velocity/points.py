@@ -235,4 +235,6 @@ def _check_filled(
         reading.doubt(
             f"{where} has no line for {size - count} of the {size} nodes of its grid. "
             "They are masked; check that the file is complete."
+            + " Set mesh to true to read its cells and their boundary."
+            * reading.contents.has_cells
         )

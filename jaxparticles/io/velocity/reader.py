@@ -1,4 +1,4 @@
-"""A gridded flow from a velocity file, in SI units and in the case's coordinates."""
+"""A flow from a velocity file, in SI units and in the case's coordinates."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -9,12 +9,17 @@ import numpy as np
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.grid.flow import GridFlow
+from jaxparticles.flows.mesh.flow import MeshFlow
 from jaxparticles.flows.series import GridSeries
 from jaxparticles.io.axes import axis_map, origin_point, role_names
+from jaxparticles.io.meshes.reader import MeshReader
 from jaxparticles.io.roles.ledger import Chosen
 from jaxparticles.io.roles.names import COMPONENT_ALONG
 from jaxparticles.io.roles.reading import open_reading
-from jaxparticles.io.sources.opening import Source
+from jaxparticles.io.sources.contents import NotAGrid
+from jaxparticles.io.sources.foam import foam_case
+from jaxparticles.io.sources.listings import listed_in
+from jaxparticles.io.sources.opening import Openable, Source
 from jaxparticles.io.sources.patterns import matching_files
 from jaxparticles.io.text.units import Scale
 from jaxparticles.io.velocity.archive import Archive
@@ -24,6 +29,7 @@ from jaxparticles.io.velocity.series import check_clocks, require_same_grid, tim
 from jaxparticles.numerics.arrays import ArrayLike, as_numbers
 
 _ROLES = (*"xyztuvw", "frame", "mask", "valid", "flags", "status")
+_SURFACES = (".stl", ".obj", ".ply")
 
 
 def read_flow(
@@ -46,16 +52,18 @@ def read_flow(
     mask_zeros: bool | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
-) -> GridFlow | GridSeries:
+    mesh: bool | None = None,
+) -> GridFlow | GridSeries | MeshFlow:
     """Read a measured or computed velocity field, to release particles in it.
 
-    The source may be NetCDF, HDF5, MATLAB, npz, VTK, Tecplot or a table of points such as PIV
-    programs export. Units come from the file, and you must give them where it has none. The
-    command `jaxparticles inspect` shows how a file is understood.
+    The source may be NetCDF, HDF5, MATLAB, npz, VTK, Tecplot, an OpenFOAM case or a table of points
+    such as PIV programs export. Units come from the file, and you must give them where it has none.
+    The command `jaxparticles inspect` shows how a file is understood.
 
     Args:
         source: A path, an `xarray.Dataset` or a `pandas.DataFrame`. A list of those, or a pattern
-            such as "run/*.nc", is a series in time.
+            such as "run/*.nc", is a series in time, and so is a PVD file. An OpenFOAM case is
+            given by its folder, or by any name in it that ends in ".foam".
         length_unit: The unit of the coordinates, such as "mm".
         pixel_size: Metres per pixel, for coordinates or displacements in pixels.
         time_unit: The unit of the times, such as "ms".
@@ -79,12 +87,15 @@ def read_flow(
         mask_zeros: Whether vectors that are exactly zero are masked. They are for DaVis.
         sheet: The name of the sheet, in a workbook that has numbers on several.
         encoding: The encoding of a text file that is not Unicode, such as "cp1251".
+        mesh: Whether to read the cells of a VTK file as a mesh. By default they are, unless their
+            points or centres lie on a rectangular grid.
 
     Returns:
         A `GridFlow` in SI units. Its times are seconds from the file's first time, a depth has
         become z = -depth, and invalid vectors have become masked nodes. A series of over 16 MiB
         stays in its files, and a run reads it a few snapshots at once. That flow has the same
         `axes` and `times`, and its `window(first, last)` is the `GridFlow` between two times.
+        A mesh gives a `MeshFlow`, with the file's patches, and its scalars as `fields`.
 
     Example:
         >>> import xarray as xr
@@ -107,8 +118,9 @@ def read_flow(
     )
     mapping, zero = axis_map(axes), origin_point(origin)
     chosen = role_names("variables", variables, _ROLES)
-    if not isinstance(mask_zeros, bool | None):
-        raise InputError(f"mask_zeros must be true or false, not {mask_zeros!r}.")
+    for name, flag in (("mask_zeros", mask_zeros), ("mesh", mesh)):
+        if not isinstance(flag, bool | None):
+            raise InputError(f"{name} must be true or false, not {flag!r}.")
     if not isinstance(select, Mapping | None):
         raise InputError(f"select must be a table, such as {{depth = 10}}, not {select!r:.60}.")
     given = None if times is None else np.asarray(as_numbers("times", times), float)
@@ -124,8 +136,28 @@ def read_flow(
         has_times=given is not None,
     )
 
-    reader = _Reader(scale, chosen, request, sheet, encoding, mapping, periodic, period)
-    return reader.series(sources, given) if request.defers_time else reader.single(sources[0])
+    meshes = MeshReader(scale, chosen, request, sheet, mapping, period)
+    cases = [case for s in sources if isinstance(s, str) and (case := foam_case(s))]
+    if cases and (len(sources) > 1 or mesh is False):
+        raise InputError(
+            f"{cases[0].where} is an OpenFOAM case, which is read alone and as a mesh."
+        )
+    if cases:
+        return meshes.case(cases[0], given)
+    if not mesh:
+        grids = _Reader(scale, chosen, request, sheet, encoding, mapping, periodic, period)
+        try:
+            return grids.series(sources, given) if request.defers_time else grids.single(sources[0])
+        except NotAGrid:
+            if mesh is False:
+                raise
+        except InputError as error:
+            if isinstance(sources[0], str) and sources[0].lower().endswith(_SURFACES):
+                raise InputError(
+                    f"{sources[0]} is only a surface, with no velocity. Give it to Wall(surface=)."
+                ) from error
+            raise
+    return meshes.series(sources, given)
 
 
 @dataclass(frozen=True)
@@ -141,7 +173,7 @@ class _Reader:
     periodic: bool | Sequence[bool]
     period: float | Sequence[float | None] | None
 
-    def _field(self, source: Source, doubts: set[str]) -> tuple[Field, str]:
+    def _field(self, source: Openable, doubts: set[str]) -> tuple[Field, str]:
         with open_reading(
             source, self.scale, "variables", self.chosen, sheet=self.sheet, encoding=self.encoding
         ) as reading:
@@ -156,7 +188,7 @@ class _Reader:
         except InputError as error:
             raise InputError(f"In {where}: {error}") from error
 
-    def single(self, source: Source) -> GridFlow:
+    def single(self, source: Openable) -> GridFlow:
         field, where = self._field(source, set())
         check_clocks(field, where, self.scale)
         return self._flow(*_placed(field, self.mapping, where), field.coordinates.get("t"), where)
@@ -165,10 +197,10 @@ class _Reader:
         axes, velocity = _placed(field, self.mapping, where)
         return axes, velocity if "t" in field.coordinates else velocity[None]
 
-    def _again(self, source: Source) -> np.ndarray:
+    def _again(self, source: Openable) -> np.ndarray:
         return self._snapshots(*self._field(source, set()))[1]
 
-    def series(self, sources: list[Source], given: np.ndarray | None) -> GridFlow | GridSeries:
+    def series(self, sources: list[Openable], given: np.ndarray | None) -> GridFlow | GridSeries:
         """Every file is read here once, so that a bad one is found before a run begins."""
         fields: list[Field] = []
         names: list[str] = []
@@ -202,10 +234,14 @@ class _Reader:
         )
 
 
-def _sources(source: "Source | Sequence[Source]") -> list[Source]:
-    sources: list[Source] = []
+def _sources(source: "Source | Sequence[Source]") -> list[Openable]:
+    sources: list[Openable] = []
     for one in source if isinstance(source, list | tuple) else [source]:
-        sources += matching_files(os.fspath(one)) if isinstance(one, str | os.PathLike) else [one]
+        if isinstance(one, str | os.PathLike):
+            for path in matching_files(os.fspath(one)):
+                sources += listed_in(path) or [path]
+        else:
+            sources.append(one)
     if not sources:
         raise InputError("The list of files is empty.")
     return sources

@@ -1,0 +1,1 @@
+"""The OpenFOAM cases behind `experiments/openfoam_bend.py`."""
