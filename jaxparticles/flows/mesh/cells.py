@@ -3,7 +3,6 @@
 Face i of a cell lies opposite its corner i, and a cell's corners are kept in rising order.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +34,7 @@ def as_points(points: object) -> np.ndarray:
         raise InputError("points must be concrete: make them with NumPy, outside jit and grad.")
     if known.ndim != 2 or known.shape[1] not in (2, 3):
         raise InputError(f"points must have shape (point, 2) or (point, 3), not {known.shape}.")
-    return known
+    return known.astype(np.promote_types(known.dtype, np.float32))
 
 
 def as_indices(name: str, value: object, count: int) -> np.ndarray:
@@ -45,7 +44,9 @@ def as_indices(name: str, value: object, count: int) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a concrete, rectangular array of indices.") from error
     if indices.ndim != 2 or not indices.size:
-        raise InputError(f"{name} must have one or more rows of indices, not shape {indices.shape}.")
+        raise InputError(
+            f"{name} must have one or more rows of indices, not shape {indices.shape}."
+        )
     if indices.dtype.kind not in "iu":
         raise InputError(f"{name} must hold whole numbers that index points, not {indices.dtype}.")
     low, high = indices.min(), indices.max()
@@ -87,10 +88,10 @@ def keys_of(rows: np.ndarray) -> np.ndarray:
 
 
 def _frames(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The frames, and whether each cell is right-handed."""
+    """The frames, and d! times the signed volumes."""
     d = points.shape[1]
-    frames, handed = np.empty((len(corners), d + 1, d)), np.empty(len(corners), bool)
-    flat = np.empty_like(handed)
+    frames, volumes = np.empty((len(corners), d + 1, d)), np.empty(len(corners))
+    flat = np.empty(len(corners), bool)
     for start in range(0, len(corners), 2**13):  # These stay in the cache.
         part = slice(start, start + 2**13)
         first, *others = at = points.T[:, corners[part].T].swapaxes(0, 1)
@@ -101,7 +102,7 @@ def _frames(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.nda
             normals = np.array([np.cross(edges[i - 2], edges[i - 1], axis=0) for i in range(3)])
         volume = (normals[0] * edges[0]).sum(0)
         flat[part] = abs(volume) <= _FLAT * abs(at).max((0, 1)) * abs(normals).max((0, 1))
-        handed[part], frames[part, 0] = volume > 0, first.T
+        volumes[part], frames[part, 0] = volume, first.T
         frames[part, 1:] = np.moveaxis(normals / np.where(flat[part], 1, volume), -1, 0)
     if flat.any():
         cell = flat.argmax()
@@ -110,7 +111,7 @@ def _frames(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.nda
             f"{corners[cell].tolist()} enclose no {'area' if d == 2 else 'volume'} "
             f"({flat.sum():,} such cells in all). Mend the mesh there."
         )
-    return frames, handed
+    return frames, volumes
 
 
 def _refuse_duplicates(corners: np.ndarray) -> None:
@@ -153,13 +154,11 @@ def _neighbours(points: np.ndarray, corners: np.ndarray, handed: np.ndarray) -> 
     return neighbours.reshape(corners.shape)
 
 
-def build_cells(points: np.ndarray, cells: np.ndarray) -> Cells:
-    """Refuses cells that are degenerate, repeated or inverted."""
+def build_cells(points: np.ndarray, cells: np.ndarray) -> tuple[Cells, np.ndarray]:
+    """With each point's share of the volume. Refuses degenerate, repeated or inverted cells."""
     precision = np.asarray(max(float(np.finfo(points.dtype).eps), 1e-14))
     points, corners = points.astype(float), np.sort(cells, axis=1)
-    frames, handed = _frames(points, corners)
-    return Cells(corners, _neighbours(points, corners, handed), frames, precision)
-
-
-def pairs_of(count: int) -> list[tuple[int, int]]:
-    return list(itertools.combinations(range(count), 2))
+    frames, volumes = _frames(points, corners)
+    shares = sum(np.bincount(corner, abs(volumes), len(points)) for corner in corners.T)
+    neighbours = _neighbours(points, corners, volumes > 0)
+    return Cells(corners, neighbours, frames, precision), shares / np.sum(shares)

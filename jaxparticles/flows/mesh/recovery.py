@@ -91,7 +91,9 @@ def _fit(offsets: np.ndarray, is_last: bool) -> tuple[np.ndarray, np.ndarray]:
 def build_recovery(points: np.ndarray, corners: np.ndarray, boundary: np.ndarray) -> Recovery:
     """Each point takes its neighbours, then theirs too, until they determine a quadratic."""
     (count, d), starts = points.shape, np.arange(0, corners.size + 1, corners.shape[1], np.int32)
-    touches = csr_array((np.ones(corners.size, bool), corners.ravel(), starts), (len(corners), count))
+    touches = csr_array(
+        (np.ones(corners.size, bool), corners.ravel(), starts), (len(corners), count)
+    )
     adjacent = csr_array(touches.T.tocsr() @ touches)
     unknowns, on_boundary = d * (d + 3) // 2, np.bincount(boundary.ravel(), minlength=count) > 0
     left = np.flatnonzero(np.diff(adjacent.indptr))

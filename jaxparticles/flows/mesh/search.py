@@ -94,10 +94,11 @@ def _searched(cells: Cells, tree: Tree, x: Point, cell: Array, wanted: Array) ->
 
 
 @jax.jit
-def find(cells: Cells, tree: Tree, x: Point) -> Array:
-    """The cell of each point, or NONE."""
+def find(cells: Cells, tree: Tree, x: Point, wanted: Array | bool = True) -> Array:
+    """The cell of each point that is `wanted`, or NONE."""
+    cells, tree, x = lax.stop_gradient((cells, tree, x))
     root = jnp.ones_like(x[0], np.int32)
-    near, leaf = _in_box(tree, root, x, cells.precision), _leaf_of(tree, x, root)
+    near, leaf = wanted & _in_box(tree, root, x, cells.precision), _leaf_of(tree, x, root)
     seed = [along.astype(x[0].dtype) for along in row(tree.seeds, leaf)]
     cell, end = walk(cells, row(tree.leaves, leaf)[0], seed, x, near, _LONGEST_WALK)
     cell = jnp.where(near & (end == ARRIVED), cell, NONE)

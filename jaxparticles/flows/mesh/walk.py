@@ -11,9 +11,11 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxparticles.flows.mesh.cells import NONE, Cells
+from jaxparticles.numerics.products import Vector, stack
 
 Point = Sequence[Array]
 _ROUNDINGS = 4  # by which a point may lie outside its cell
+BEYOND = 4  # times that: how far past the boundary a particle that leaves is put
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -22,7 +24,7 @@ def total(terms: Iterable[Array]) -> Array:
 
 def entry(table: Array, index: Array) -> Array:
     """Entries of the flattened table."""
-    return table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.ravel(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def row(table: Array, index: Array) -> list[Array]:
@@ -69,40 +71,58 @@ def rounding_of(precision: Array, dtype: np.dtype) -> Array:
 ARRIVED, WALKING = 4, 5
 
 
-def _crossed(cells: Cells, state: Array, old: Point, new: Point) -> Array:
+def _crossed(cells: Cells, state: Array, old: Point, new: Point, count: Array) -> Array:
     """Go on to the next cell, through the first face that the line leaves by."""
     cell = state >> 3
     frame = Frame.of(cells, cell, new[0].dtype)
-    face, first = jnp.full_like(state, ARRIVED), jnp.full_like(new[0], np.inf)
+    moved, first = 8 * cell + ARRIVED, jnp.full_like(new[0], np.inf)
     each = frame.weights(old), frame.weights(new), frame.slack(new, cells.precision)
-    beyond = jnp.zeros_like(state)
+    # Faces tie where the line meets a corner. Changing favourites keep it from circling there.
+    favour = (count.astype(np.uint32) * np.uint32(2654435761)) >> 16
     for i, (start, end, slack, other) in enumerate(
         zip(*each, row(cells.neighbours, cell), strict=True)
     ):
-        # At an edge of the boundary, a way that stays in the mesh comes first.
-        start = jnp.maximum(start, 0) + jnp.where(other == NONE, slack, 0)
-        share = jnp.where(end < -slack, start / (start - end), np.inf)
-        face, beyond = jnp.where(share < first, i, face), jnp.where(share < first, other, beyond)
-        first = jnp.minimum(share, first)
-    ends = (face == ARRIVED) | (beyond == NONE)
-    moved = jnp.where(ends, 8 * cell + face, 8 * beyond + WALKING)
+        # In a tie, a way that stays in the mesh comes first.
+        delay = jnp.where(other == NONE, 4, ((favour >> 4 * i) & 15).astype(slack.dtype) / 32)
+        start = jnp.maximum(start, 0)
+        share = jnp.where(end < -slack, (start + delay * slack) / (start - end), np.inf)
+        beyond = jnp.where(other == NONE, 8 * cell + i, 8 * other + WALKING)
+        moved, first = jnp.where(share < first, beyond, moved), jnp.minimum(share, first)
     return jnp.where(state & 7 == WALKING, moved, state)
 
 
 def walk(
-    cells: Cells, cell: Array, old: Point, new: Point, wanted: Array, most: int
+    cells: Cells, cell: Array, old: Point, new: Point, wanted: Array, most: int = 2**14
 ) -> tuple[Array, Array]:
     """The last cell on the way from `old`, which is in `cell`, to `new`; and how the walk ended.
 
     That is ARRIVED, or the face of the boundary in the way, or WALKING after `most` cells.
     """
+    cells, old, new = lax.stop_gradient((cells, old, new))
 
     def goes_on(carry: tuple) -> Array:
         return (carry[0] < most) & (carry[1] & 7 == WALKING).any()
 
     def turn(carry: tuple) -> tuple:
-        return carry[0] + 1, _crossed(cells, carry[1], old, new)
+        return carry[0] + 1, _crossed(cells, carry[1], old, new, carry[0])
 
     state = 8 * cell + jnp.where(wanted, np.int32(WALKING), np.int32(ARRIVED))
     state = lax.while_loop(goes_on, turn, (np.int32(0), state))[1]
     return state >> 3, state & 7
+
+
+def exit_of(
+    cells: Cells, cell: Array, face: Array, old: Vector, new: Vector
+) -> tuple[Array, Vector, Vector]:
+    """For a move through a face: the fraction of it that lies before the face, a point just
+    beyond the face, and the unit normal that points back."""
+    frame = Frame.of(lax.stop_gradient(cells), cell, new.dtype)
+    d, face = len(frame.origin), jnp.minimum(face, len(frame.origin))
+    start, end = (lax.select_n(face, *frame.weights(list(x[:d]))) for x in (old, new))
+    fraction = jnp.clip(start / jnp.where(start > end, start - end, 1), 0, 1)
+    point = old + fraction * (new - old)
+    slope = [lax.select_n(face, *along) for along in zip(*frame.slopes, strict=True)]
+    size = jnp.sqrt(total(along**2 for along in slope))
+    normal = stack(*slope, *[0 * size] * (3 - d)) / size
+    slack = lax.select_n(face, *frame.slack(list(point[:d]), cells.precision))
+    return fraction, point - BEYOND * slack / size * normal, normal

@@ -1,0 +1,60 @@
+"""All that follows from a mesh's points and cells, whatever flows in it."""
+
+import hashlib
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxparticles.flows.mesh.boundary import as_patches, boundary_of, check_holes
+from jaxparticles.flows.mesh.cells import Cells, build_cells
+from jaxparticles.flows.mesh.recovery import Recovery, build_recovery
+from jaxparticles.flows.mesh.search import Tree, build_tree
+
+_SAMPLE = 4096  # cells, for a median
+_COARSEST = 0.01  # the share of a typical cell's height that rounding may take
+
+
+class Geometry(NamedTuple):
+    cells: Cells
+    tree: Tree
+    boundary: np.ndarray  # faces, with their normals into the fluid
+    recovery: Recovery
+    shares: np.ndarray  # of the volume, by point
+    length: float  # of a typical cell
+    needs_float64: bool
+
+
+# The newest one is kept, so that another velocity on the same mesh costs little.
+_newest: dict[bytes, Geometry] = {}
+
+
+def digest(*arrays: np.ndarray) -> bytes:
+    found = hashlib.sha256()
+    for array in arrays:
+        found.update(f"{array.shape}{array.dtype}".encode())
+        found.update(np.ascontiguousarray(array).data)
+    return found.digest()
+
+
+def _build(given: np.ndarray, indices: np.ndarray) -> Geometry:
+    (cells, shares), points = build_cells(given, indices), given.astype(float)
+    boundary = boundary_of(points, cells)
+    recovery = build_recovery(points, cells.corners, boundary)
+    some = np.linspace(0, len(indices) - 1, _SAMPLE).astype(int)
+    at, frames = points[cells.corners[some]], cells.frames[some]
+    rounded = np.finfo(np.float32).eps * abs(at).max((1, 2)) * abs(frames[:, 1:]).max((1, 2))
+    typical = float(np.median(np.ptp(at, axis=1).max(1))), bool(np.median(rounded) > _COARSEST)
+    return Geometry(cells, build_tree(points, cells.corners), boundary, recovery, shares, *typical)
+
+
+def geometry_of(
+    points: np.ndarray, cells: np.ndarray, patches: object
+) -> tuple[Geometry, dict[str, np.ndarray]]:
+    """The checked geometry, and each patch as rows of its boundary."""
+    if (geometry := _newest.get(key := digest(points, cells))) is None:
+        _newest.clear()
+        geometry = _newest[key] = _build(points, cells)
+    points = points.astype(float)
+    named = as_patches(patches, points, geometry.boundary)
+    check_holes(points, geometry.boundary, named)
+    return geometry, named
