@@ -7,6 +7,7 @@ from jaxparticles.flows.base import Flow
 from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.forces.base import Model
 from jaxparticles.matter import Bubbles, Particles, Tracers
+from jaxparticles.parts.located import Located
 from jaxparticles.parts.memory import ModelMemory
 from jaxparticles.parts.properties import Properties
 from jaxparticles.parts.solved.part import SolvedFlow
@@ -57,4 +58,5 @@ def choose_parts(
             "A NavierStokes flow steps together with its particles, so all are released at the "
             "start. For a later release, run up to that time and go on from result.carrier.flow."
         )
-    return tuple(part for part in (properties, tracers, memory, boundary, solved) if part)
+    located = Located.of(flow, particles)
+    return tuple(part for part in (properties, tracers, memory, boundary, located, solved) if part)
