@@ -10,6 +10,8 @@ from jaxparticles.history.coefficients import Coefficients
 from jaxparticles.numerics.products import Vector, combine
 from jaxparticles.scheme.state import Halt
 from jaxparticles.walls import Wall, Walls, along, contact_distance, distance_to
+from jaxparticles.walls.distance import kept_distance
+from jaxparticles.walls.queries import first_contact
 
 _HALVINGS = 20  # and then Newton's method
 NO_CONTACT = 2.0  # as a fraction of the step
@@ -33,6 +35,10 @@ class Arc(NamedTuple):
         last = duration * combine(coeffs.extrapolation_error * (coeffs.slot - 1), velocities)
         moved = dt * combine(coeffs.advance, velocities)
         return cls(origin, first, 3 * moved - 2 * first - last, first + last - 2 * moved)
+
+    @classmethod
+    def straight(cls, origin: Vector, end: Vector) -> Self:
+        return cls(origin, end - origin, jnp.zeros_like(origin), jnp.zeros_like(origin))
 
     def at(self, fraction: Array | float) -> Vector:
         bend = self.quadratic + fraction * self.cubic
@@ -80,11 +86,31 @@ def _contact(wall: Wall, arc: Arc, radius: Array, since: Array, free: Array) -> 
     return lax.cond(suspect.any(), search, lambda: jnp.full_like(since, NO_CONTACT))
 
 
+def meeting(
+    wall: Wall, arc: Arc, radius: Array, since: Array, free: Array, sliding: Array | None = None
+) -> tuple[Array, Vector | None]:
+    """`_contact` for any wall. For a surface, also the normal of the face that is met."""
+    if wall.surface is None:
+        return _contact(wall, arc, radius, since, free), None
+    reach = kept_distance(wall, radius)
+    found, met = first_contact(
+        wall.surface, tuple(arc), reach, since, free, sliding, is_outlet=wall.outlet
+    )
+    # One step of Newton's method carries the derivative.
+    slope = along(met.normal, arc.tangent(jnp.minimum(found, 1)))
+    falls, gap = met.found & (slope < 0), met.distance - contact_distance(wall, radius)
+    change = jnp.where(falls, gap, 0) / lax.stop_gradient(jnp.where(falls, -slope, 1))
+    # Only a particle that leaves may come nearer than the surface's rounding.
+    value = lax.stop_gradient(jnp.clip(found + change, since, 1) if wall.outlet else found)
+    fraction = value + (change - lax.stop_gradient(change))
+    return jnp.where(met.found, fraction, NO_CONTACT), met.normal
+
+
 def contacts(
     walls: Walls, arc: Arc, radius: Array, since: Array, free: Bool[Array, "wall n"]
 ) -> Float[Array, "wall n"]:
     """When in the step each wall is first touched. Only the pairs that are `free` are looked at."""
-    return jnp.stack([_contact(w, arc, radius, since, free[i]) for i, w in enumerate(walls)])
+    return jnp.stack([meeting(w, arc, radius, since, free[i])[0] for i, w in enumerate(walls)])
 
 
 def deposited(walls: Walls, halt: Halt, arc: Arc, radius: Array, coeffs: Coefficients) -> Halt:

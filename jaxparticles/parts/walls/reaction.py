@@ -12,9 +12,16 @@ _CONVERGED = 1e-6
 _PARALLEL = 1e-4  # the squared sine of the angle below which two walls count as one
 
 
+def _by_row(flags: Bool[Array, "wall n"], normals: Float[Array, "row 3 n"]) -> Array:
+    """In a corner of a surface, one wall has several normals: row i belongs to wall i mod walls."""
+    if len(flags) == len(normals):
+        return flags
+    return jnp.tile(flags, (len(normals) // len(flags), 1)) & normals.any(axis=1)
+
+
 def reaction(
-    normals: Float[Array, "wall 3 n"],
-    excess: Float[Array, "wall n"],
+    normals: Float[Array, "row 3 n"],
+    excess: Float[Array, "row n"],
     touching: Bool[Array, "wall n"],
     held: Bool[Array, "wall n"],
 ) -> tuple[Vector, Bool[Array, "wall n"]]:
@@ -22,6 +29,7 @@ def reaction(
 
     Where a wall is `held`, the excess becomes zero. Also returns which walls push or hold.
     """
+    walls, touching, held = len(touching), _by_row(touching, normals), _by_row(held, normals)
     excess = jnp.where(touching, excess, 0)
 
     def sweep(carry: tuple) -> tuple:
@@ -38,16 +46,18 @@ def reaction(
     carry = sweep((0, jnp.zeros_like(normals[0]), jnp.zeros_like(excess), True))
     if len(normals) > 1:  # in a corner, each wall's push changes the others'
         carry = lax.while_loop(lambda c: c[3] & (c[0] < _MOST_SWEEPS), sweep, carry)
-    return carry[1], touching & (held | (carry[2] > 0))
+    acts = touching & (held | (carry[2] > 0))
+    return carry[1], acts.reshape(-1, walls, acts.shape[-1]).any(axis=0)
 
 
 def tangential(
-    vectors: Float[Array, "row 3 n"],
-    normals: Float[Array, "wall 3 n"],
+    vectors: Float[Array, "k 3 n"],
+    normals: Float[Array, "row 3 n"],
     touching: Bool[Array, "wall n"],
-) -> Float[Array, "row 3 n"]:
+) -> Float[Array, "k 3 n"]:
     """The vectors without their parts along the touching normals."""
     axes: list[Vector] = []
+    touching = _by_row(touching, normals)
     for i, normal in enumerate(normals):
         for axis in axes:
             normal = normal - along(normal, axis) * axis
@@ -61,6 +71,6 @@ def outside(
     walls: Walls, position: Vector, radius: Array, held: Bool[Array, "wall n"]
 ) -> tuple[Vector, Float[Array, "wall 3 n"], Bool[Array, "wall n"]]:
     """The nearest position that is in no wall and on those `held`, the normals, and who pushed."""
-    gap, normals = gaps(walls, position, radius)
+    gap, normals = gaps(walls, position, radius, within=jnp.where(held.any(axis=0), jnp.inf, 0))
     change, pushed = reaction(normals, gap, jnp.isfinite(gap), held)
     return position + change, normals, pushed

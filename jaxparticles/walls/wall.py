@@ -1,4 +1,4 @@
-"""Walls, and how far particles are from them."""
+"""A wall, as the user describes it."""
 
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
@@ -20,7 +20,7 @@ from jaxparticles.numerics.arrays import (
     known_value,
 )
 from jaxparticles.numerics.functions import frozen_array
-from jaxparticles.numerics.products import Vector, materialised
+from jaxparticles.walls.surface import Surface, SurfaceLike, as_surface
 
 Distance = Callable[[Float[Array, "3"]], Float[Array, ""]]
 
@@ -36,7 +36,14 @@ class Wall(eqx.Module):
         normal: The plane's normal, of any length, pointing into the fluid.
         distance: In place of a plane, a function `distance(x)` of one point, written with
             `jax.numpy`. It gives the distance to the wall in m, positive in the fluid.
-        surface: In place of a plane, a surface of triangles.
+        surface: In place of a plane, the path of an STL, OBJ or PLY file, or `(points, triangles)`
+            with the shapes (p, 3) and (k, 3). Seen from the fluid, each triangle's corners run
+            anticlockwise. The shapes (p, 2) and (k, 2) give a curve of segments, which extends
+            along z and has the fluid on its left. A surface may be open, and both its sides
+            stop particles.
+        length_unit: The unit of the surface's points: "m", "cm", "mm", "um", "nm" or "in".
+            Without it, they are in metres.
+        flip: Whether to turn the surface's normals round.
         restitution: The share of its normal velocity with which a particle bounces back, from 0
             to 1. Without it, particles stick, and get the status `DEPOSITED`.
         outlet: Whether this is an opening. A particle whose centre crosses it stops there, with
@@ -57,7 +64,7 @@ class Wall(eqx.Module):
     normal: Numbers | None
     distance: Distance | None
     restitution: Numbers | None
-    surface: None = None
+    surface: Surface | None = None
     outlet: bool = eqx.field(static=True, default=False)
     drag: bool = eqx.field(static=True, default=False)
     roughness: Numbers = 0.0
@@ -68,17 +75,21 @@ class Wall(eqx.Module):
         normal: ArrayLike | None = None,
         *,
         distance: Distance | None = None,
-        surface: object = None,
+        surface: SurfaceLike | None = None,
+        length_unit: str | None = None,
+        flip: bool = False,
         restitution: ArrayLike | None = None,
         outlet: bool = False,
         drag: bool = False,
         roughness: ArrayLike = 0,
     ) -> None:
-        if surface is not None:
-            raise InputError("A wall cannot be a surface yet.")
-        self.surface = None
-        if not (point is None) == (normal is None) == (distance is not None):
-            raise InputError("A wall needs either a point and a normal, or a distance function.")
+        shapes = sum(given is not None for given in (point, distance, surface))
+        if shapes != 1 or (point is None) != (normal is None):
+            raise InputError(
+                "A wall needs either a point and a normal, or a distance function, or a surface."
+            )
+        if (_as_switch("flip", flip) or length_unit is not None) and surface is None:
+            raise InputError("length_unit and flip apply only to a wall that is a surface.")
         self.point = None if point is None else _as_vector("point", point)
         self.normal = None if normal is None else _as_vector("normal", normal)
         if (known := known_value(self.normal)) is not None and not known.any():
@@ -99,6 +110,7 @@ class Wall(eqx.Module):
                 "drag=True needs a roughness above 0, such as a thousandth of the radius. The drag "
                 "grows without bound as the gap closes, so nothing would reach a smooth wall."
             )
+        self.surface = None if surface is None else as_surface(surface, length_unit, flip)
 
 
 Walls: TypeAlias = tuple[Wall, ...]
@@ -151,55 +163,3 @@ def frozen_wall(wall: Wall, dtype: np.dtype) -> Wall:
 
 def can_bounce(walls: Walls) -> bool:
     return any(wall.restitution is not None for wall in walls)
-
-
-def along(vector: Array, direction: Array) -> Array:
-    """The scalar product over the components, which are the last axis but one."""
-    return sum(
-        (vector[..., i, :] * direction[..., i, :] for i in (1, 2)),
-        vector[..., 0, :] * direction[..., 0, :],
-    )
-
-
-def distance_to(wall: Wall, position: Vector) -> tuple[Float[Array, " n"], Vector]:
-    """The signed distance, and its gradient."""
-    dtype, function = position.dtype, wall.distance
-    if function is None:
-        point, normal = (jnp.asarray(v, dtype)[:, None] for v in (wall.point, wall.normal))
-        normal = normal / abs(normal).max()  # so that its square cannot underflow
-        normal = normal / jnp.sqrt(along(normal, normal))
-        return along(position - point, normal), jnp.broadcast_to(normal, position.shape)
-    # The gradients of max and hypot compare numbers, which XLA must not compute in two ways.
-    one = jax.value_and_grad(lambda x: jnp.asarray(function(x), dtype))
-    distance, gradient = jax.vmap(one, 1, (0, 1))(materialised(position))
-    # On the axis of a pipe, for one, the distance has no gradient.
-    return distance, jnp.where(jnp.isfinite(gradient), gradient, 0)
-
-
-def contact_distance(wall: Wall, radius: Array) -> Array:
-    """How far from the wall a particle's centre is when it touches, or escapes."""
-    if wall.outlet:
-        return jnp.zeros_like(radius)
-    return radius + jnp.asarray(wall.roughness, jnp.result_type(radius))
-
-
-def gaps(
-    walls: Walls, position: Vector, radius: Array
-) -> tuple[Float[Array, "wall n"], Float[Array, "wall 3 n"]]:
-    """From each wall to the particles' surfaces, along the wall's unit normal; and that normal."""
-    distances, gradients = zip(*(distance_to(wall, position) for wall in walls), strict=True)
-    gradient = jnp.stack(gradients)
-    size = jnp.sqrt(along(gradient, gradient))
-    size = jnp.where(size > 0, size, 1)
-    gap = [d - contact_distance(wall, radius) for wall, d in zip(walls, distances, strict=True)]
-    return jnp.stack(gap) / size, gradient / size[:, None]
-
-
-def gap_rounding(position: Vector, radius: Array) -> Float[Array, " n"]:
-    """A gap smaller than this may be due to rounding alone."""
-    return 4 * float(np.finfo(position.dtype).eps) * (abs(position).sum(axis=0) + radius)
-
-
-def overlaps(walls: Walls, position: Vector, radius: Array) -> Array:
-    """(wall, particle): whether a particle reaches into a wall, or its distance is undefined."""
-    return ~(gaps(walls, position, radius)[0] >= -gap_rounding(position, radius))
