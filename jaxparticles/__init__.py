@@ -1,8 +1,11 @@
 """Ensembles of small spheres in flows, with a cheap history force, in JAX."""
 
 from jaxparticles import flows, models
+from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import AccuracyWarning, InputError, RangeWarning, StoppedWarning
 from jaxparticles.flows import AnalyticFlow, GridFlow, LinearFlow, NavierStokes
+from jaxparticles.flows.mesh.flow import MeshFlow
+from jaxparticles.forces.channel.lift import channel_lift
 from jaxparticles.inference import Fit, fit, log_likelihood
 from jaxparticles.io.results.reader import read_result
 from jaxparticles.io.tracks.reader import read_tracks
@@ -25,12 +28,14 @@ __all__ = [
     "AccuracyWarning",
     "AnalyticFlow",
     "Bubbles",
+    "Diffusion",
     "Evolving",
     "Fit",
     "Fluid",
     "GridFlow",
     "InputError",
     "LinearFlow",
+    "MeshFlow",
     "NavierStokes",
     "RangeWarning",
     "Result",
@@ -42,6 +47,7 @@ __all__ = [
     "Tracers",
     "Tracks",
     "Wall",
+    "channel_lift",
     "fit",
     "flows",
     "kernel",

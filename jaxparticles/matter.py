@@ -12,6 +12,7 @@ from jaxparticles.numerics.arrays import (
     as_numbers,
     as_positive,
     is_traced,
+    namespace,
     require_positive,
 )
 
@@ -25,6 +26,8 @@ class Fluid(eqx.Module):
         density: The fluid's density, in kg/m³.
         viscosity: Its dynamic viscosity, in Pa·s.
         gravity: The acceleration of gravity, as a vector in m/s². By default there is none.
+        mean_free_path: That of a gas's molecules, in m: 66e-9 for air in a room. The drag is then
+            divided by Cunningham's factor, which matters for a radius below about 2 µm.
 
     Example:
         >>> water = jp.Fluid(density=1000.0, viscosity=1e-3, gravity=(0, 0, -9.81))
@@ -35,10 +38,18 @@ class Fluid(eqx.Module):
     density: Numbers
     viscosity: Numbers
     gravity: Numbers
+    mean_free_path: Numbers | None = None
 
     def __init__(
-        self, density: ArrayLike, viscosity: ArrayLike, gravity: ArrayLike = (0.0, 0.0, 0.0)
+        self,
+        density: ArrayLike,
+        viscosity: ArrayLike,
+        gravity: ArrayLike = (0.0, 0.0, 0.0),
+        mean_free_path: ArrayLike | None = None,
     ) -> None:
+        if mean_free_path is not None:
+            mean_free_path = as_positive("mean_free_path", mean_free_path, or_zero=True)
+        self.mean_free_path = mean_free_path
         self.density = as_positive("fluid density", density)
         self.viscosity = as_positive("viscosity", viscosity)
         self.gravity = as_numbers("gravity", gravity)
@@ -47,6 +58,15 @@ class Fluid(eqx.Module):
                 "gravity must be a vector such as (0, 0, -9.81), "
                 f"not of shape {self.gravity.shape}."
             )
+
+    def _slip_factor(self, radius: Numbers) -> Numbers:
+        """Cunningham's, with the constants of Davies (1945)."""
+        if self.mean_free_path is None:
+            return 1.0
+        xp = namespace(self.mean_free_path, radius)
+        knudsen = self.mean_free_path / xp.where(radius > 0, radius, xp.inf)
+        # The bound keeps the derivative finite where the exponential is zero anyway.
+        return 1 + knudsen * (1.257 + 0.4 * xp.exp(-1.1 / xp.maximum(knudsen, 0.01)))
 
 
 def _scalars(name: str, value: ArrayLike) -> Numbers:

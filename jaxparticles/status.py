@@ -21,6 +21,7 @@ class Status(IntEnum):
             `like` to `simulate`.
         UNRESOLVED: The time step is much too long for this particle. Shorten `dt`.
         DEPOSITED: The particle stuck to a wall.
+        ESCAPED: The particle's centre crossed an outlet.
 
     Example:
         >>> status = np.array([0, 2, 0])  # as in result.status
@@ -37,3 +38,4 @@ class Status(IntEnum):
     HISTORY_INACCURATE = 6
     UNRESOLVED = 7
     DEPOSITED = 8
+    ESCAPED = 9

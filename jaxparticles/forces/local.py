@@ -32,11 +32,13 @@ class Body(NamedTuple):
     viscous_rate: Array  # 1/τ = ν/a²
     root_time: Array  # √τ
     number: Array  # its place in the ensemble
+    slip_factor: Numbers = 1.0  # Cunningham's
 
     @classmethod
     def immersed(cls, fluid: Fluid, radius: Array, density: Array, number: Array) -> "Body":
         root_time = radius / jnp.sqrt(fluid.viscosity / fluid.density)
-        return cls(radius, density, density / fluid.density, root_time**-2, root_time, number)
+        ratio, slip_factor = density / fluid.density, fluid._slip_factor(radius)
+        return cls(radius, density, ratio, root_time**-2, root_time, number, slip_factor)
 
 
 class Local(NamedTuple):

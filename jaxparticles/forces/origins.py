@@ -51,7 +51,7 @@ def inner_force(
     at: Local, slip_rate: Vector, surface: terms.Surface
 ) -> tuple[dict[str, Vector], dict[str, Vector]]:
     """The viscous and the pressure part of each column, per displaced mass."""
-    scale = terms.stokes_drag(at.body, surface) / at.body.viscous_rate
+    scale = terms.continuum_drag(at.body, surface) / at.body.viscous_rate
     products = (
         slip_rate,
         apply(at.strain, at.slip),

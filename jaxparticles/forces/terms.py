@@ -57,14 +57,19 @@ RIGID = Surface(1.0, 37 / 16, None)
 CLEAN = Surface(2 / 3, 1.0, yang_leal_shape)
 
 
-def stokes_drag(body: Body, surface: Surface) -> Array:
+def continuum_drag(body: Body, surface: Surface) -> Array:
     """6πμa, or 4πμa for a bubble."""
     return 9 / 2 * surface.drag_share * body.viscous_rate
 
 
+def stokes_drag(body: Body, surface: Surface) -> Array:
+    """The same, over Cunningham's factor."""
+    return continuum_drag(body, surface) / body.slip_factor
+
+
 def history(body: Body, surface: Surface) -> History:
     """−6πμa (√τ κ + τ M)∗u̇. For a bubble each κ carries ⅔, and the exact kernel fades in τ/9."""
-    drag, root_time = stokes_drag(body, surface), surface.drag_share * body.root_time
+    drag, root_time = continuum_drag(body, surface), surface.drag_share * body.root_time
     return History(drag * root_time, drag * root_time**2, body.root_time**2 / 9)
 
 

@@ -135,6 +135,7 @@ def arguments_identity(flow: Flow, fluid: Fluid, options: Options, plan: Plan) -
     given |= {"walls": dict(enumerate(walls)), "properties": dict(options.properties or {})}
     # Checkpoints that are older than an option do not list it.
     given |= {"order": None if options.order == 4 else options.order}
+    given |= {"diffusion": options.diffusion}
     recorded = sorted([*plan.recording.shown, *(f"{name}()" for name in plan.recording.functions)])
     given |= {"record": ", ".join(recorded) or None, "precision": plan.dtype.name}
     identity = identity_of(flow=flow, particles=particles, fluid=fluid, **given)
@@ -156,6 +157,9 @@ def arguments_identity(flow: Flow, fluid: Fluid, options: Options, plan: Plan) -
     for i, wall in enumerate(walls):
         if wall.distance is not None:
             identity[f"the distance to wall {i}"] = _samples(distance_to(wall, points.T)[0])
+    if options.diffusion is not None and callable(diffusivity := options.diffusion.diffusivity):
+        times = jnp.asarray(start + np.resize(_LATER, len(points)), points.dtype)
+        identity["the diffusivity"] = _samples(jax.vmap(diffusivity)(points + _LATER[0], times))
     return identity | _functions_identity(plan)
 
 

@@ -12,6 +12,7 @@ from jaxparticles.history.stepped import SteppedVector, is_stepped
 from jaxparticles.history.transfer import transfer
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.time_grid import TimeGrid
+from jaxparticles.scheme.jumps import KICKS
 from jaxparticles.scheme.part import Part
 from jaxparticles.scheme.state import State, Stored
 from jaxparticles.scheme.timing import Timing
@@ -22,7 +23,7 @@ from jaxparticles.solver.plan import Plan
 SHARED = "carrier."  # begins the names of a solved flow's arrays, whose first axis holds copies
 SHARED_FRAMES = f"{SHARED}frames"
 SAVES = ("frames", SHARED_FRAMES)
-_KICKS = "walk.kicks"
+_KICKS = f"walk.{KICKS}"
 
 
 class HistoryMismatch(InputError):
@@ -125,9 +126,9 @@ def named_arrays(parts: tuple[Part, ...], loop: LoopState) -> dict[str, Numbers]
         "walk.stop": loop.stop,
         "walk.stop_position": loop.stop_position,
         "walk.stop_lag": loop.stop_lag,
-        _KICKS: loop.kicks,
         "frames": loop.saves.frames,
     }
+    arrays |= {f"walk.{name}": trail for name, trail in loop.trails.items()}
     if loop.shared is not None and loop.state.flow is not None:
         saves = loop.shared.saves
         arrays |= {f"{SHARED}recent": saves.recent, SHARED_FRAMES: saves.frames}
@@ -156,8 +157,8 @@ def restore(
     """
     fresh, parts = run.to_host(run.begin(batch).state, batch), run.plan.problem.parts
     arrays = {k: blank for k, blank in named_arrays(parts, fresh).items() if k in SAVES} | arrays
-    if _KICKS in arrays and fresh.kicks is not None:  # Version 2 kept only a step's last jump.
-        missing = fresh.kicks[:, :, arrays[_KICKS].shape[-1] :]
+    if _KICKS in arrays and KICKS in fresh.trails:  # Version 2 kept only a step's last jump.
+        missing = fresh.trails[KICKS][:, :, arrays[_KICKS].shape[-1] :]
         arrays[_KICKS] = np.concatenate([arrays[_KICKS], np.zeros_like(missing)], axis=-1)
     for name, vector in _vectors(parts, fresh.state).items():
         kind = "torque" if vector is fresh.state.slip_spin else "force"

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 
 from jaxparticles import settings
+from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
@@ -40,6 +41,7 @@ def simulate_to_file(
     *,
     model: str | Model,
     walls: Sequence[Wall] | None = None,
+    diffusion: Diffusion | None = None,
     dt: float | None = None,
     tolerance: float | None = None,
     order: int = DEFAULT_ORDER,
@@ -66,6 +68,7 @@ def simulate_to_file(
         times: The increasing times, in s, at which the particles are saved.
         model: The force model, as in `simulate`.
         walls: `Wall` objects, on which the particles stick or bounce.
+        diffusion: A `Diffusion`, for Brownian motion or an eddy diffusivity.
         dt: The largest time step, in s, as in `simulate`.
         tolerance: The relative error allowed in the history kernel, as in `simulate`.
         order: The order of the steps, 4 or 5, as in `simulate`.

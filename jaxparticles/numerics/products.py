@@ -183,6 +183,22 @@ def held(value: Array) -> Array:
     return _materialised_p.bind(value, barrier=jax.__version_info__ >= (0, 12))
 
 
+def solve(matrix: Matrix, right: Vector) -> Vector:
+    """matrix⁻¹·right, for the identity plus a resistance, which needs no pivots.
+
+    Cramer's rule would lose the square of the condition number. This goes by component, since one
+    loop over all of it would not be vectorised.
+    """
+    (a, b, c), (d, e, f), (g, h, i) = ([matrix[j, k] for k in range(3)] for j in range(3))
+    over_a = held(1 / a)
+    d, g = d * over_a, g * over_a
+    over_e, f = held(1 / (e - d * b)), f - d * c
+    h, y = (h - g * b) * over_e, right[1] - d * right[0]
+    z = held((right[2] - g * right[0] - h * y) / (i - g * c - h * f))
+    y = held((y - f * z) * over_e)
+    return stack(held((right[0] - b * y - c * z) * over_a), y, z)
+
+
 def quotient(value: Array, divisor: Array) -> Array:
     """Divide a vector, with one division for each particle and not for each component."""
     return materialised(value * (1 / divisor))

@@ -2,19 +2,24 @@
 
 import numpy as np
 
+from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
 from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.forces.base import Model
 from jaxparticles.matter import Bubbles, Particles, Tracers
+from jaxparticles.parts.diffusion.part import Diffusing
 from jaxparticles.parts.located import Located
 from jaxparticles.parts.memory import ModelMemory
 from jaxparticles.parts.properties import Properties
 from jaxparticles.parts.solved.part import SolvedFlow
 from jaxparticles.parts.tracers import Following, NoForce
+from jaxparticles.parts.walls.bouncing_part import Bouncing
+from jaxparticles.parts.walls.drag import WallDrag
 from jaxparticles.parts.walls.part import Boundary
+from jaxparticles.parts.walls.random_walk import Scattering
 from jaxparticles.scheme.part import Part
-from jaxparticles.walls import Walls
+from jaxparticles.walls import Walls, can_bounce
 
 
 def model_for(model: Model, flow: Flow, particles: Particles) -> Model:
@@ -29,6 +34,7 @@ def choose_parts(
     particles: Particles,
     model: Model,
     walls: Walls,
+    diffusion: Diffusion | None,
     properties: Properties | None,
     start: float,
     dtype: np.dtype,
@@ -36,7 +42,13 @@ def choose_parts(
     """A part sees what those before it have done: each reads the properties, for one."""
     tracers = Following() if isinstance(particles, Tracers) else None
     memory = ModelMemory(model.wake_quadrature(flow), model._follows_wake(flow))
-    boundary = Boundary.around(particles, walls, dtype) if walls else None
+    kind = Scattering if diffusion else Bouncing if can_bounce(walls) else Boundary
+    boundary = kind.around(particles, walls, dtype) if walls else None
+    lacks = "Tracers have no size" if tracers else None
+    lacks = lacks if model._has_drag else f"'{model.name}' has no drag"
+    diffusing = diffusion and Diffusing.of(diffusion, flow, lacks, dtype)
+    dragging = tuple(wall for wall in (boundary.walls if boundary else ()) if wall.drag)
+    drag = WallDrag(dragging, diffusion is not None) if dragging and not tracers else None
     solved = SolvedFlow.of(flow) if isinstance(flow, NavierStokes) else None
 
     if boundary and boundary.kicks and memory.wake:
@@ -47,6 +59,12 @@ def choose_parts(
     if boundary and boundary.kicks and tracers:
         raise InputError(
             "Tracers have no inertia, so they cannot bounce. Leave the restitution out."
+        )
+    if drag and (lacks or isinstance(particles, Bubbles)):
+        reason = lacks or "bubbles are not rigid"
+        raise InputError(
+            f"A wall's drag=True raises the viscous drag on a rigid sphere, and {reason}. "
+            "Leave it out."
         )
     if boundary and solved and solved.couples:
         raise InputError(
@@ -59,4 +77,5 @@ def choose_parts(
             "start. For a later release, run up to that time and go on from result.carrier.flow."
         )
     located = Located.of(flow, particles)
-    return tuple(part for part in (properties, tracers, memory, boundary, located, solved) if part)
+    parts = properties, tracers, memory, boundary, located, drag, diffusing, solved
+    return tuple(part for part in parts if part)

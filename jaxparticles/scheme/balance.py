@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxparticles.forces import terms
@@ -20,14 +21,13 @@ from jaxparticles.history.coefficients import AnyHistory, Coefficients
 from jaxparticles.history.stepped import SteppedVector, history_force, own_weights
 from jaxparticles.numerics.arrays import is_zero
 from jaxparticles.numerics.products import (
-    Matrix,
     Vector,
     apply,
     combine,
-    cross,
     held,
     materialised,
     quotient,
+    solve,
     stack,
 )
 from jaxparticles.scheme.part import Now
@@ -105,30 +105,6 @@ def spin_increment(
         0
     ]
     return quotient(drive - past - load.drag * spin.value, slope + load.drag)
-
-
-def _solve(columns: list[Vector], right: Vector) -> Vector:
-    """Cramer's rule, for a matrix scaled to be near the identity."""
-    rows = [cross(columns[i - 2], columns[i - 1]) for i in range(3)]
-    determinant = (rows[0] * columns[0]).sum(axis=0)
-    return quotient(apply(stack(*rows), right), determinant)
-
-
-def _resisted(resistance: Matrix, free: Vector, guess: Vector) -> Vector:
-    """The increment x in x + `resistance`·(x − `guess`) = `free`."""
-    (a, b, c), (d, e, f), (g, h, i) = (
-        [resistance[j, k] + (j == k) for k in range(3)] for j in range(3)
-    )
-    x, y, z = (free[k] - guess[k] for k in range(3))
-    # Cramer's rule, by component, since one loop over all of it would not be vectorised.
-    cofactors = e * i - f * h, f * g - d * i, d * h - e * g
-    scale = held(1 / (a * cofactors[0] + b * cofactors[1] + c * cofactors[2]))
-    found = (
-        cofactors[0] * x + (c * h - b * i) * y + (b * f - c * e) * z,
-        cofactors[1] * x + (a * i - c * g) * y + (c * d - a * f) * z,
-        cofactors[2] * x + (b * g - a * h) * y + (a * e - b * d) * z,
-    )
-    return held(guess + stack(*(held(scale * v) for v in found)))
 
 
 def _slow(tile: Tile, at: Local, stepped: Vector, added: Iterable[Callable]) -> _Slow:
@@ -219,9 +195,8 @@ def slip_increment(now: Now) -> tuple[Vector, Callable[[Vector], Balance]]:
         force, derivative = jax.linearize(lambda v: slow_at(v).total(at), slip.value + guess)
         axes = [jnp.broadcast_to(e[:, None], guess.shape) for e in jnp.eye(3, dtype=guess.dtype)]
         columns = [(slope * axis - derivative(axis)) * (1 / scale) for axis in axes]
-        solved = materialised(
-            guess + _solve(columns, (drive + force - slope * guess) * (1 / scale))
-        )
+        residual = (drive + force - slope * guess) * (1 / scale)
+        solved = materialised(guess + solve(stack(*columns).swapaxes(0, 1), residual))
 
         def slow_after(increment: Vector) -> _Slow:
             both = jax.jvp(slow_at, (slip.value + guess,), (increment - guess,))
@@ -231,7 +206,9 @@ def slip_increment(now: Now) -> tuple[Vector, Callable[[Vector], Balance]]:
         linear = [force.resistance for force in added if isinstance(force, LinearForce)]
         solved = quotient(slow.total(at, drive), scale)
         if linear:
-            solved = _resisted(sum(linear[1:], linear[0]) * held(1 / scale), solved, guess)
+            matrix = sum(linear[1:], linear[0]) * held(1 / scale)
+            matrix += np.eye(3, dtype=matrix.dtype)[..., None]
+            solved = held(guess + solve(matrix, solved - guess))
 
         def slow_after(increment: Vector) -> _Slow:
             after = at._replace(slip=at.slip + increment - guess)

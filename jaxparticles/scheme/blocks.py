@@ -106,4 +106,4 @@ def take_blocks(
         store, waves = jnp.split(store, [len(slip.store)])
         slip = SteppedVector(state.slip.value, store, waves if len(waves) else None, leaving)
         state = state._replace(slip=slip)
-    return state, watch, Rows((nodes,), (), None)
+    return state, watch, Rows((nodes,), (), {})

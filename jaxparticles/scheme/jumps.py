@@ -16,6 +16,7 @@ from jaxparticles.history.stepped import SteppedVector, overwrite
 from jaxparticles.numerics.products import Vector, combine
 
 MOST_JUMPS = 4  # of one particle in one step
+KICKS = "kicks"  # the name of their trail
 
 
 class Kick(NamedTuple):

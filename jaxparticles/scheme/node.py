@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxparticles.numerics.products import Vector
 from jaxparticles.scheme.balance import Balance
-from jaxparticles.scheme.jumps import Kick
+from jaxparticles.scheme.jumps import KICKS
 from jaxparticles.scheme.outputs import FORCE, MOTION, Layout, as_rows
 from jaxparticles.scheme.part import Now
 from jaxparticles.scheme.state import State
@@ -19,7 +19,7 @@ class Rows(NamedTuple):
 
     outputs: tuple[Float[Array, "row n"], ...]  # in the order of their `Layout`
     shared: tuple[Float[Array, "row 1"], ...]
-    kick: Kick | None
+    trails: dict[str, Float[Array, "row n"]]  # of kicks, and of each part that leaves one
 
 
 class Node(NamedTuple):
@@ -27,13 +27,15 @@ class Node(NamedTuple):
 
     outputs: dict[str, Array]
     shared: dict[str, Array]  # those of the flow as a whole, as if it were one particle
-    kick: Kick | None
+    trails: dict[str, Array]
     is_healthy: Bool[Array, " n"]
     errors: list[Array]
 
     @property
     def rows(self) -> Rows:
-        return Rows(as_rows(self.outputs, len(self.is_healthy)), as_rows(self.shared, 1), self.kick)
+        return Rows(
+            as_rows(self.outputs, len(self.is_healthy)), as_rows(self.shared, 1), self.trails
+        )
 
     @property
     def layout(self) -> Layout:
@@ -66,4 +68,5 @@ def node_of(now: Now, state: State, velocity: Vector, balance: Callable[[], Bala
         outputs |= {FORCE + name: mass * force for name, force in forces.items()}
     sizes = (abs(rows).sum(axis=0) for rows in as_rows(now.outputs, velocity.shape[-1]))
     size = sum(sizes, length(state.position) + length(velocity) + length(spin))
-    return Node(outputs | now.outputs, now.shared_outputs, now.kick, is_moderate(size), now.errors)
+    trails = now.trail if now.kick is None else now.trail | {KICKS: jnp.concatenate(now.kick)}
+    return Node(outputs | now.outputs, now.shared_outputs, trails, is_moderate(size), now.errors)

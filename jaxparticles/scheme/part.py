@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
@@ -19,6 +19,8 @@ from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.functions import Frozen
 from jaxparticles.numerics.products import Vector
 from jaxparticles.scheme.jumps import Kick, SmoothPast
+from jaxparticles.scheme.noise import Mobility, Noise
+from jaxparticles.scheme.preview import Preview
 from jaxparticles.scheme.state import (
     FlowState,
     Halt,
@@ -30,6 +32,7 @@ from jaxparticles.scheme.state import (
 )
 from jaxparticles.scheme.timing import Timing
 from jaxparticles.status import Status
+from jaxparticles.walls import Walls
 
 
 @dataclass
@@ -59,6 +62,11 @@ class Now:
     reaction: tuple[str, Array] | None = None  # the force that changed the increment, and for whom
     kick: Kick | None = None
     past: SmoothPast | None = None  # as it was before this step, if there is a kick
+    noise: Noise | None = None
+    mobility: Mobility | None = None
+    trail: dict[str, Array] = field(
+        default_factory=dict
+    )  # rows for a part's `amended`, by its name
     outputs: dict[str, Array] = field(default_factory=dict)  # which must stay finite
     shared_outputs: dict[str, Array] = field(default_factory=dict)  # of the flow as a whole
     errors: list[Array] = field(default_factory=list)  # distances over dt, for `step_error`
@@ -79,6 +87,15 @@ class Now:
     def flow_on_runs_clock(self) -> Flow:
         offset = self.tile.problem.offset
         return self.flow if offset is None else OnRunsClock(self.flow, offset)
+
+
+class Between(NamedTuple):
+    """Some saves, and the five nodes from which each is interpolated. q is one or n."""
+
+    trail: list[Float[Array, "save row n"]]  # of the steps that ended at those nodes, and the next
+    times: list[Float[Array, "save q"]]  # of the same six, from the save, in steps of dt
+    weights: Float[Array, "save 5 q"]
+    node: Int[Array, "save q"]  # the number of the fifth
 
 
 class Part(eqx.Module):
@@ -103,9 +120,19 @@ class Part(eqx.Module):
         return 0
 
     @property
-    def halts_as(self) -> Status | None:
-        """The status of the particles that it halts."""
-        return None
+    def halts_as(self) -> tuple[Status, ...]:
+        """The statuses that it gives to the particles that it halts."""
+        return ()
+
+    @property
+    def leaves_trail(self) -> bool:
+        """Whether each step sets `now.trail`, which the saves then need."""
+        return False
+
+    @property
+    def boundaries(self) -> Walls:
+        """The walls at which it stops or turns particles."""
+        return ()
 
     @property
     def kicks(self) -> bool:
@@ -149,8 +176,11 @@ class Part(eqx.Module):
 
     # In each step, in this order.
 
+    def displaced(self, now: Now) -> None:
+        """The position and the slip's increment are extrapolated. Add any `now.noise`."""
+
     def moved(self, now: Now) -> None:
-        """The position and the slip's increment are extrapolated."""
+        """The move is known, but for what may be in its way."""
 
     def sampled(self, now: Now) -> None:
         """`now.at` holds the flow at the new position."""
@@ -177,6 +207,12 @@ class Part(eqx.Module):
         """
         return {}
 
+    def weighed(
+        self, peaks: dict[str, Array], error: Array, distance: Array
+    ) -> tuple[Array, Array]:
+        """The error of the moves and the distance travelled, both over dt, as they should count."""
+        return error, distance
+
     def error(self, state: PyTree, peaks: dict[str, Array], distance: Array) -> Array | float:
         """Its share of `step_error`, from those values and the `distance` travelled over dt."""
         return 0.0
@@ -189,8 +225,16 @@ class Part(eqx.Module):
         """Further fields of the result, from those values."""
         return {}
 
-    def saved_position(self, tile: Tile, position: Vector) -> Vector:
-        """A position that was interpolated across a kick, put where it is allowed to be."""
+    def halted(self, tile: Tile, position: Vector) -> tuple[Array, Array]:
+        """The status of particles that it has halted at this position, and the wall's number."""
+        raise NotImplementedError
+
+    def amended(self, tile: Tile, between: Between) -> dict[str, Float[Array, "save row n"]]:
+        """What its trail adds to the interpolated outputs, by their names."""
+        return {}
+
+    def saved_position(self, tile: Tile, position: Vector, origin: Vector) -> Vector:
+        """A position on a path that is not smooth, put where it can have come from `origin`."""
         return position
 
     def stored(self, state: PyTree) -> Stored:
@@ -211,7 +255,11 @@ class Part(eqx.Module):
         """The step, given the one that is asked for. None leaves it to the flow's gradient."""
         return dt
 
-    def invalid(self, initial: InitialConditions) -> Numbers:
+    def resolves(self, run: Preview, step: float) -> bool:
+        """Whether this step is short enough. If not, a default step is halved."""
+        return True
+
+    def invalid(self, problem: Problem, initial: InitialConditions) -> Numbers:
         """The particles whose input would have been refused, had it been readable."""
         return False
 

@@ -23,6 +23,7 @@ from jaxparticles.numerics.products import Vector
 from jaxparticles.numerics.time_grid import CHUNK, Multistep
 from jaxparticles.scheme.gradient import SteadyGradient, VaryingGradient
 from jaxparticles.scheme.outputs import Wanted
+from jaxparticles.status import Status
 
 Stored = dict[str, Array | SteppedVector | None]  # arrays under their names in checkpoints
 
@@ -78,9 +79,18 @@ class Problem(NamedTuple):
         return sum(part.shared_points for part in self.parts)
 
     @property
+    def halts_as(self) -> tuple[Status, ...]:
+        """The statuses with which a particle can stop within a step."""
+        return tuple(status for part in self.parts for status in part.halts_as)
+
+    @property
     def halts(self) -> bool:
-        """Whether a particle can stop within a step."""
-        return any(part.halts_as is not None for part in self.parts)
+        return bool(self.halts_as)
+
+    @property
+    def is_abrupt(self) -> bool:
+        """Whether a save may need more than an interpolation of the nodes."""
+        return any(part.halts_as or part.leaves_trail for part in self.parts)
 
     @property
     def is_rough(self) -> bool:
@@ -166,7 +176,7 @@ class Halt(NamedTuple):
         return self.place == CHUNK
 
     def including(
-        self, halts: Array, position: Vector, fraction: Array, coeffs: Coefficients
+        self, halts: Array, position: Vector, fraction: Array, coeffs: Coefficients, _: Any = None
     ) -> Self:
         """With those that stop at this `fraction` of the step."""
         return type(self)(

@@ -90,6 +90,8 @@ def step(
     now.flow_state, now.moving, now.is_guarded = state.flow, moving, guard is not None
     now.increment = combine(coeffs.predict if coeffs.guess is None else coeffs.guess, slip.store)
     for part in parts:
+        part.displaced(now)
+    for part in parts:
         part.moved(now)
     if guard is None:
         now.position = now.flow._stopped_short(state.position, now.position, now.time)

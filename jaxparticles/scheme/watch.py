@@ -38,12 +38,15 @@ class Diagnostics(NamedTuple):
 
     def errors(self, problem: Problem, state: State) -> tuple[Array, Array]:
         """The estimated errors that last and that pass, relative to the distance travelled."""
-        distance = jnp.where(self.distance > 0, self.distance, 1)
-        lasting, brief = ERROR_CONSTANT * self.extrapolation_error / distance, 0 * distance
+        error, travelled = ERROR_CONSTANT * self.extrapolation_error, self.distance
+        for part in problem.parts:
+            error, travelled = part.weighed(self.peaks, error, travelled)
+        distance = jnp.where(travelled > 0, travelled, 1)
+        lasting, brief = error / distance, 0 * distance
         for part in problem.parts:
             lasting += part.error(state.parts.get(part.name), self.peaks, distance)
             brief += part.brief_error(state.parts.get(part.name), self.peaks)
-        return lasting, jnp.where(self.distance > 0, brief / problem.dt / distance, 0)
+        return lasting, jnp.where(travelled > 0, brief / problem.dt / distance, 0)
 
 
 class Watch(NamedTuple):

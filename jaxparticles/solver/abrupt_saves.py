@@ -1,6 +1,7 @@
-"""Saves near a halt or a kick, where the motion is not smooth."""
+"""Saves near a halt or a kick, or on a random path, where the motion is not smooth."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxparticles.history.coefficients import node_time
-from jaxparticles.scheme.jumps import Kick
+from jaxparticles.scheme.jumps import KICKS, Kick
 from jaxparticles.scheme.outputs import Layout, can_jump
+from jaxparticles.scheme.part import Between
 from jaxparticles.scheme.state import Halt, Tile
 from jaxparticles.solver.saves import STENCIL, Stencil, pick
 
@@ -24,14 +26,14 @@ def halted_in(tile: Tile, halt: Halt, before: Array, taken: Array) -> Bool[Array
 
 
 class Abrupt(NamedTuple):
-    """The halts and the kicks of a chunk."""
+    """The halts and the trails of a chunk."""
 
     tile: Tile
     layout: Layout
-    halted: Bool[Array, " n"]
+    halted: Bool[Array, " n"] | None
     stop: Int[Array, " n"]
-    lag: Float[Array, " n"]  # from the halt to the node `stop`
-    kicks: Float[Array, "node 22 n"] | None  # the chunk's, after the five before it
+    lag: Float[Array, " n"] | None  # from the halt to the node `stop`
+    trails: dict[str, Float[Array, "node row n"]]  # the chunk's, after the five before it
 
     def saves(self, stencil: Stencil) -> tuple[Float[Array, "save row n"], Bool[Array, "save n"]]:
         """Their values, and which of them are valid."""
@@ -42,13 +44,33 @@ class Abrupt(NamedTuple):
             node_time(multistep, jnp.maximum(stencil.node + k + 1 - STENCIL, 0)) - end + stencil.lag
             for k in range(STENCIL + 1)
         ]
-        stencil = self._until_halt(stencil, end, times)
-        values = stencil.interpolated if self.kicks is None else self._across_kicks(stencil, times)
-        return values, stencil.valid
+        if self.halted is not None:
+            stencil = self._until_halt(stencil, end, times)
+        if not self.trails:
+            return stencil.interpolated, stencil.valid
+        values = (
+            self._across_kicks(stencil, times) if KICKS in self.trails else stencil.interpolated
+        )
+        outputs, parts = self.layout.split(values, axis=1), self.tile.problem.parts
+        for part in (part for part in parts if part.leaves_trail):
+            between = Between(self._trail(part.name, stencil), times, stencil.weights, stencil.node)
+            outputs |= {k: outputs[k] + v for k, v in part.amended(self.tile, between).items()}
+        origin = stencil.nodes[0][:, :3]  # the last node before the save
+        for time, node in zip(times[1:], stencil.nodes[1:], strict=False):
+            origin = jnp.where((time < 0)[:, None], node[:, :3], origin)
+        for part in parts:
+            placed = partial(part.saved_position, self.tile)
+            outputs["position"] = jax.vmap(placed)(outputs["position"], origin)
+        rows = (v.reshape(len(v), -1, v.shape[-1]) for v in outputs.values())
+        return jnp.hstack(list(rows)), stencil.valid
+
+    def _trail(self, name: str, stencil: Stencil) -> list[Float[Array, "save row n"]]:
+        return [pick(self.trails[name], stencil.first + k) for k in range(STENCIL + 1)]
 
     def _until_halt(self, stencil: Stencil, end: Array, times: list[Array]) -> Stencil:
         """A track goes on up to its halt. There may be no flow at the node after that, so the
         last saves are extrapolated from the four nodes before."""
+        assert self.halted is not None and self.lag is not None
         ahead = node_time(self.tile.problem.multistep, jnp.where(self.halted, self.stop, 0)) - end
         earlier = (stencil.node <= self.stop) & (stencil.lag + ahead >= self.lag)
         is_last = self.halted & (stencil.node == self.stop)
@@ -66,12 +88,11 @@ class Abrupt(NamedTuple):
 
     def _across_kicks(self, stencil: Stencil, times: list[Array]) -> Float[Array, "save row n"]:
         """Take each kick out of the interpolation, and add it back exactly."""
-        assert self.kicks is not None
-        values, dt = stencil.interpolated, self.tile.problem.dt
+        values, dt, kicks = stencil.interpolated, self.tile.problem.dt, self._trail(KICKS, stencil)
         moved = faster = jnp.zeros_like(values[:, :3])
         is_near = jnp.zeros(values[:, :1].shape, bool)
         for j in range(1, STENCIL + 1):
-            jump, shift, bend, lag, earlier = Kick.of_rows(pick(self.kicks, stencil.first + j))
+            jump, shift, bend, lag, earlier = Kick.of_rows(kicks[j])
             left = times[j][:, None]  # from the save to the end of the kick's step
             after = (left < lag).astype(jump.dtype)
             share, span = after, -after * left
@@ -97,10 +118,7 @@ class Abrupt(NamedTuple):
 
         def amended(name: str, rows: slice) -> Array:
             if name == "position":
-                position = values[:, rows] + moved
-                for part in self.tile.problem.parts:
-                    position = jax.vmap(lambda x, p=part: p.saved_position(self.tile, x))(position)
-                return position
+                return values[:, rows] + moved
             if name in ("velocity", "slip"):
                 return values[:, rows] + faster
             return jnp.where(is_near & can_jump(name), straight[:, rows], values[:, rows])

@@ -59,7 +59,7 @@ def _tracks(plan: Plan, members: np.ndarray) -> _Tracks:
     release = np.broadcast_to(plan.clocks.release, plan.particles.count)[members]
     has_stopped &= release[:, None] <= plan.saves.T
     position = np.where(has_stopped[..., None], outcome.stop_position[:, None], position)
-    has_halted = np.isin(outcome.status, [part.halts_as or -1 for part in plan.problem.parts])
+    has_halted = np.isin(outcome.status, plan.problem.halts_as)
     start = np.broadcast_to(plan.initial(members).position.T, (len(members), 3))
     stop = np.nan_to_num(outcome.stop_time / (timing.end - timing.start), nan=1)
     return _Tracks(position, start, has_stopped & ~has_halted[:, None], stop, _steps(plan))

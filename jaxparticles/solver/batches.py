@@ -189,7 +189,7 @@ class BatchedRun:
         """How many each particle takes in all."""
         timing = self.plan.timing
         # The end of the run may fall in the step after the last, and so may a halt.
-        steps = timing.last_step(timing.start + self._delay(batch)) + self.plan.problem.halts
+        steps = timing.last_step(timing.start + self._delay(batch)) + self.plan.problem.is_abrupt
         return np.clip(-(-steps // CHUNK), 1, timing.chunks)
 
     def advance(self, progress: Progress, window: int = 0) -> Iterator[Progress]:

@@ -47,7 +47,7 @@ class LoopState(NamedTuple):
     stop_position: Vector
     # From a halt to the node `stop`, in steps of dt, or -1. None if particles cannot halt.
     stop_lag: Float[Array, " n"] | None
-    kicks: Float[Array, "5 22 n"] | None  # of the newest steps, if there can be any
+    trails: dict[str, Float[Array, "5 row n"]]  # of the newest steps
     shared: SharedSaves | None
 
 
@@ -56,6 +56,7 @@ class Outcome(NamedTuple):
 
     outputs: dict[str, Float[Array, "save ... n"]]
     status: Int[Array, " n"]
+    wall: Int[Array, " n"]
     stop_time: Float[Array, " n"]  # counted from the start of the run
     stop_position: Vector
     epsilon: Float[Array, " n"]
@@ -84,7 +85,7 @@ def begin(tile: Tile, schedule: Schedule) -> LoopState:
         stop=stop,
         stop_position=state.position,
         stop_lag=state.halt and jnp.full_like(state.halt.lag, -1),
-        kicks=rows.kick and jnp.stack([jnp.concatenate(rows.kick)] * STENCIL),
+        trails={name: jnp.stack([trail] * STENCIL) for name, trail in rows.trails.items()},
         shared=shared,
     )
 
@@ -164,15 +165,15 @@ def advance(
         stop = jnp.where(failed, before + taken + 1, stop)
         position = jnp.take_along_axis(rows.outputs[0][:, :3], taken[None, None], 0, mode="clip")[0]
         stop_position = jnp.where(failed, position, loop.stop_position)
-        abrupt, kicks, shared, flow = None, None, None, None
-        if rows.kick is not None and loop.kicks is not None:
-            kicks = jnp.concatenate([loop.kicks, jnp.hstack(rows.kick)])
+        abrupt, halted, shared, flow = None, None, None, None
+        trails = jax.tree.map(lambda *both: jnp.concatenate(both), loop.trails, rows.trails)
         if state.halt is not None and lag is not None:
             halted = halted_in(tile, state.halt, before, watch.steps)
             stop = jnp.where(halted, before + taken + 1, stop)
             stop_position = jnp.where(halted, state.halt.position, stop_position)
             lag = jnp.where(halted, state.halt.lag, lag)
-            abrupt = Abrupt(tile, loop.saves.layout, halted, stop, lag, kicks).saves
+        if tile.problem.is_abrupt:
+            abrupt = Abrupt(tile, loop.saves.layout, halted, stop, lag, trails).saves
         if loop.shared is not None:
             shared, flow = _shared_after(tile, schedule, loop, state, rows, slot, chunk)
 
@@ -180,17 +181,14 @@ def advance(
         saves, slot = loop.saves.after(
             schedule, slot, chunk, rows.outputs, valid_before, completes, abrupt
         )
-        state, next_chunk, kicks = _chosen(
+        trails = {name: trail[-STENCIL:] for name, trail in trails.items()}
+        state, next_chunk, trails = _chosen(
             completes,
-            (
-                state._replace(flow=None),
-                loop.chunk + 1,
-                None if kicks is None else kicks[-STENCIL:],
-            ),
-            (loop.state._replace(flow=None), loop.chunk, loop.kicks),
+            (state._replace(flow=None), loop.chunk + 1, trails),
+            (loop.state._replace(flow=None), loop.chunk, loop.trails),
         )
         state, stops = state._replace(flow=flow), (stop, stop_position, lag)
-        loop = LoopState(state, saves, next_chunk, watch.diagnostics, *stops, kicks, shared)
+        loop = LoopState(state, saves, next_chunk, watch.diagnostics, *stops, trails, shared)
         return loop, slot, scratch
 
     slot = first_slot(schedule, first)
@@ -229,16 +227,19 @@ def finish(tile: Tile, loop: LoopState) -> Outcome:
     share = jnp.where(stopped, jnp.minimum(elapsed, 1), 1)
     lasting, brief = (share * e for e in loop.diagnostics.errors(problem, loop.state))
     checks: dict[str, Array] = {}
+    wall = jnp.full_like(loop.stop, -1)
     for part in problem.parts:
         checks |= part.checks(loop.state.parts.get(part.name), peaks)
-        if part.halts_as is not None and lag is not None:  # only such a stop has a derivative
-            status = jnp.where(lag >= 0, part.halts_as.value, status)
+        if part.halts_as and lag is not None:  # only such a stop has a derivative
+            cause, number = part.halted(tile, loop.stop_position)
+            status, wall = jnp.where(lag >= 0, cause, status), jnp.where(lag >= 0, number, wall)
             elapsed = jnp.where(lag >= 0, elapsed - lag, elapsed)
             position = jnp.where(lag >= 0, halt_position, position)
     viscosity = problem.fluid.viscosity / problem.fluid.density
     return Outcome(
         outputs=saves.layout.split(saves.frames, axis=1),
         status=jnp.where(stopped, status, Status.OK.value).astype(jnp.int32),
+        wall=wall.astype(jnp.int32),
         stop_time=jnp.where(stopped, tile.since_start(elapsed), jnp.nan),
         stop_position=jnp.where(stopped, position, jnp.nan),
         epsilon=body.root_time * jnp.sqrt(jnp.sqrt(rate)),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, Self
 
+from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
 from jaxparticles.flows.linear import AnyLinearFlow
@@ -32,6 +33,7 @@ class Options:
 
     model: Any  # a Model, once checked
     walls: Wall | Sequence[Wall] | None = None
+    diffusion: Diffusion | None = None
     dt: float | None = None
     tolerance: float | None = None
     order: int = DEFAULT_ORDER
@@ -46,6 +48,16 @@ class Options:
         like = self.like
         if like is not None and (not isinstance(like, AnyLinearFlow) or is_traced(like)):
             raise InputError("like must be a concrete linear flow, made outside jit.")
+        if not isinstance(self.diffusion, Diffusion | None):
+            raise InputError(
+                "diffusion must be a Diffusion, such as Diffusion(temperature=293.0), "
+                f"not {self.diffusion!r:.60}."
+            )
+        if self.diffusion is not None and self.accuracy is not None:
+            raise InputError(
+                "accuracy compares single tracks at two steps, and diffusion makes them random. "
+                "Leave it out, and compare your statistics at dt and at half of that."
+            )
         checked: dict[str, Model | tuple | float | None] = {
             "model": as_model(self.model),
             "walls": as_walls(self.walls),

@@ -15,13 +15,20 @@ from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
 from jaxparticles.forces.custom import Particle, example_particle, frozen_forces
 from jaxparticles.matter import Bubbles, Fluid, Particles
-from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_arguments, as_scalar, known_value
+from jaxparticles.numerics.arrays import (
+    ArrayLike,
+    Numbers,
+    as_arguments,
+    as_scalar,
+    is_traced,
+    known_value,
+)
 from jaxparticles.numerics.functions import Frozen
 from jaxparticles.numerics.time_grid import MOST_ROWS, TimeGrid, padded
 from jaxparticles.parts.choice import choose_parts, model_for
 from jaxparticles.parts.properties import as_properties, shapes_of
-from jaxparticles.parts.walls.part import Boundary
 from jaxparticles.scheme.part import Part
+from jaxparticles.scheme.preview import Preview
 from jaxparticles.scheme.state import InitialConditions, Problem
 from jaxparticles.scheme.timing import Timing, as_save_times, default_step, starts_gently
 from jaxparticles.solver.fitted import FittedHistory, cast
@@ -33,6 +40,7 @@ from jaxparticles.walls import as_walls
 
 DEFAULT_TOLERANCE = {"float64": 1e-5, "float32": 1e-4}
 TIGHTEST_TOLERANCE = {"float64": 1e-12, "float32": 1e-7}
+_MOST_HALVINGS = 6  # of the default step, for a part's sake. Past that the part warns.
 
 
 class Clocks(NamedTuple):
@@ -83,7 +91,7 @@ class Plan:
         if model.forces:
             forces = frozen_forces(self.example, model.forces)
             model = eqx.tree_at(lambda model: model.forces, model, forces)
-        walls = next((part.walls for part in self.problem.parts if isinstance(part, Boundary)), ())
+        walls = tuple(wall for part in self.problem.parts for wall in part.boundaries)
         problem = self.problem._replace(
             flow=flow._frozen(self.dtype)._up_to(walls), model=model, fingerprint=None
         ).with_constants()
@@ -109,14 +117,14 @@ class Plan:
 
     @cached_property
     def _width(self) -> int:
-        return widest_chunk(self.timing, self.saves, self.clocks.release, self.problem.halts)
+        return widest_chunk(self.timing, self.saves, self.clocks.release, self.problem.is_abrupt)
 
     def schedule(self, members: np.ndarray, for_derivatives: bool = True) -> Schedule:
         saves, release = _take((self.saves, self.clocks.release), members)
         if not self.shares_schedule:
             release = np.broadcast_to(release, members.shape)
         width = self._width if for_derivatives else None
-        return make_schedule(self.timing, saves, release, width, self.dtype, self.problem.halts)
+        return make_schedule(self.timing, saves, release, width, self.dtype, self.problem.is_abrupt)
 
     def initial(
         self, members: np.ndarray | None = None, particles: Particles | None = None
@@ -198,6 +206,22 @@ def nearly_massless(model: Model, particles: Particles, fluid: Fluid) -> bool:
     return ratio is None or bool(ratio.min() < 0.1)
 
 
+def _resolving(
+    step: float,
+    inputs: tuple[Flow, Fluid, Particles],
+    model: Model,
+    parts: tuple[Part, ...],
+    start: float,
+) -> float:
+    if asking := [part for part in parts if type(part).resolves is not Part.resolves]:
+        run = Preview.of(inputs, model, parts, (start, start), precision_of(inputs[2]))
+        for _ in range(_MOST_HALVINGS):
+            if all(part.resolves(run, step) for part in asking):
+                break
+            step /= 2
+    return step
+
+
 def _timing(
     flow: Flow,
     fluid: Fluid,
@@ -212,7 +236,9 @@ def _timing(
     for part in parts:
         step = part.step(flow, fluid, particles, model, end - start, step)
     evolves = any(part.functions for part in parts)
-    step = step or default_step(options.like or flow, fluid, particles, *span, model, evolves)
+    if not step:
+        step = default_step(options.like or flow, fluid, particles, *span, model, evolves)
+        step = _resolving(step, (flow, fluid, particles), model, parts, start)
     if any(part.needs_short_start for part in parts) or not starts_gently(model, flow, particles):
         first_step = 0
     timing = Timing.dividing(start, end, step, first_step)
@@ -246,7 +272,12 @@ def make_plan(
     model = model_for(options.model, flow, particles)
     properties, starts = as_properties(options.properties, fluid, particles.count, dtype)
     clocks = clocks or _clocks(particles, times)
-    parts = choose_parts(flow, particles, model, as_walls(options.walls), properties, start, dtype)
+    if not is_traced(released := (particles.position, particles.radius)):
+        position, radius = map(known_value, released)
+        flow._check_release(np.reshape(position, (-1, 3)), radius)  # type: ignore[arg-type]
+    parts = choose_parts(
+        flow, particles, model, as_walls(options.walls), options.diffusion, properties, start, dtype
+    )
     if any(part.shared_points for part in parts):  # All are released together.
         clocks = clocks._replace(release=clocks.release[:1], delay=None)
     example = example_particle(fluid, dtype, shapes_of(starts))
@@ -273,7 +304,7 @@ def make_plan(
 
     flow, origin = flow._restarted(clocks.start) if dtype == np.float32 else (flow, clocks.start)
     offset = None if origin == clocks.start else clocks.start - origin
-    duration = end - start if any(part.halts_as is not None for part in parts) else None
+    duration = end - start if any(part.halts_as for part in parts) else None
     *constants, offset, duration = cast(
         (fluid, multistep, timing.dt, origin, offset, duration), dtype
     )

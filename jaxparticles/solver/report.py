@@ -19,6 +19,7 @@ from jaxparticles.scheme.state import InitialConditions
 from jaxparticles.solver import rounding
 from jaxparticles.solver.loop import Outcome
 from jaxparticles.solver.plan import Plan
+from jaxparticles.solver.rarefaction import rarefaction_problems
 from jaxparticles.solver.result import WAKE, Result, result_of
 from jaxparticles.solver.unit_hints import with_unit_hints
 from jaxparticles.status import Status
@@ -49,7 +50,7 @@ def _invalid(plan: Plan, initial: InitialConditions) -> Numbers:
             )
     invalid = ~valid
     for part in plan.problem.parts:
-        invalid = invalid | part.invalid(initial)
+        invalid = invalid | part.invalid(plan.problem, initial)
     return invalid
 
 
@@ -96,8 +97,7 @@ def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Res
     """The result of an outcome whose particle axis is first."""
     status, outputs = outcome.status, outcome.outputs
     xp = namespace(outputs["position"])
-    halts = [part.halts_as for part in plan.problem.parts if part.halts_as is not None]
-    ended = xp.isin(status, np.array([Status.OK, *halts]))
+    ended = xp.isin(status, np.array([Status.OK, *plan.problem.halts_as]))
     unresolved = ended & (outcome.lasting_error > _UNRESOLVED_STEPS)
     status = xp.where(unresolved, Status.UNRESOLVED.value, status)
     status = xp.where(_inaccurate(plan), Status.HISTORY_INACCURATE.value, status)
@@ -118,6 +118,7 @@ def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Res
         time=time,
         **{name: outputs[name] for name in MOTION},
         status=status,
+        wall=outcome.wall,
         stop_time=start + stop_time,
         stop_position=stop_position,
         radius=xp.broadcast_to(initial.radius, status.shape),
@@ -223,6 +224,9 @@ class Tally:
         density = known_value(plan.particles.density) if rigid else None
         problems = plan.problem.model.range_problems(extremes)
         problems = with_unit_hints(problems, fluid, self.radius, density)
+        problems += (
+            rarefaction_problems(plan.particles, fluid) if plan.problem.model._has_drag else []
+        )
         concerns = [*map(RangeWarning, problems), *rounding.concerns(plan, self.rounding_error)]
         total = self.statuses.total()
         # `accuracy` speaks of nine particles in ten, and the worst may be well past it.

@@ -42,6 +42,8 @@ class Result(eqx.Module):
         status: A `Status`, which says whether and why the particle stopped.
         stop_time: When it stopped, in s, or NaN if it did not.
         stop_position: Its centre at that time, in m, as (particle, 3); NaN if it did not stop.
+        wall: The place in `walls` of the wall or outlet that stopped it, or −1. It is None for a
+            file of deposits that was written before results held this.
         radius: The radius a, in m.
         density: The density, in kg/m³.
         epsilon: The largest ε = a√(s/ν) along the track, where s is the size of the gradient.
@@ -76,6 +78,7 @@ class Result(eqx.Module):
     history_error: Numbers
     dt: Numbers
     stop_position: Float[Array, "particle 3"] | None = eqx.field(default=None, kw_only=True)
+    wall: Int[Array, " particle"] | None = eqx.field(default=None, kw_only=True)
     order: Numbers = eqx.field(default=np.nan, kw_only=True)
     tolerance: Numbers = eqx.field(default=np.nan, kw_only=True)
 
@@ -135,6 +138,9 @@ class Result(eqx.Module):
             ):
                 about = {"long_name": f"{letter} at which the particle stopped", "units": "m"}
                 variables[name] = ("trajectory", values, about)
+        if self.wall is not None:
+            about = {"long_name": "number of the wall that stopped the particle, or -1"}
+            variables["wall"] = ("trajectory", read("wall"), about)
         flags = {
             "long_name": "whether and why the particle stopped",
             "flag_values": np.array(list(Status), np.int32),

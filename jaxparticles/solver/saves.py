@@ -27,13 +27,11 @@ class Schedule(eqx.Module):
     weights: Numbers  # (save, 5, q)
     # No chunk writes more saves. With None it writes them in a loop, which has no transpose.
     width: int | None = eqx.field(static=True)
-    lag: Numbers = (
-        None  # (save, q): from the save to its node, in steps of dt; if particles can halt
-    )
+    lag: Numbers = None  # (save, q): from the save to its node, over dt, if the run `is_abrupt`
 
 
 def _nodes(
-    timing: Timing, times: np.ndarray, release: np.ndarray, halts: bool
+    timing: Timing, times: np.ndarray, release: np.ndarray, is_abrupt: bool
 ) -> tuple[np.ndarray, ...]:
     elapsed = (times - release) / timing.dt
     # A release that differs from a save time by rounding alone is at that time.
@@ -44,16 +42,16 @@ def _nodes(
     node = np.minimum(timing.grid.first_step_reaching(elapsed), timing.last_step(release))
     node = np.where(node > 0, np.maximum(node, ORDER), 0)
     # Such a save must wait for the next step's move, which may halt the particle.
-    waits = halts and (elapsed > timing.grid.time(node)) & (node == timing.last_step(release))
+    waits = is_abrupt and (elapsed > timing.grid.time(node)) & (node == timing.last_step(release))
     step = np.minimum(node + waits, timing.steps)
     chunk = np.where(np.isnan(times), NEVER, np.maximum(step - 1, 0) // CHUNK)
     return elapsed, np.where(present, node, NEVER), np.where(present | np.isnan(times), chunk, -1)
 
 
-def widest_chunk(timing: Timing, times: np.ndarray, release: np.ndarray, halts: bool) -> int:
+def widest_chunk(timing: Timing, times: np.ndarray, release: np.ndarray, is_abrupt: bool) -> int:
     """A bound on the saves that one chunk writes for one particle: a power of two."""
     if times.shape[1] == 1 and len(release) == 1:
-        chunk = _nodes(timing, times, release, halts)[2]
+        chunk = _nodes(timing, times, release, is_abrupt)[2]
         most = np.bincount(chunk[(chunk >= 0) & (chunk < NEVER)], minlength=1).max()
     else:
         reach = (CHUNK + 1) * timing.dt
@@ -72,15 +70,15 @@ def make_schedule(
     release: np.ndarray,
     width: int | None,
     dtype: np.dtype,
-    halts: bool,
+    is_abrupt: bool,
 ) -> Schedule:
     """For `times` as (save, q), sorted and padded with NaN, and `release` as (q,)."""
-    elapsed, node, chunk = _nodes(timing, times, release, halts)
+    elapsed, node, chunk = _nodes(timing, times, release, is_abrupt)
     first = np.where(node == NEVER, 0, np.maximum(node - ORDER, 0))
     weights = timing.grid.interpolation(first, elapsed)
     weights[node == 0] = np.eye(STENCIL)[-1]
     weights = weights.swapaxes(1, 2).astype(dtype)
-    lag = (timing.grid.time(node) - elapsed).astype(dtype) if halts else None
+    lag = (timing.grid.time(node) - elapsed).astype(dtype) if is_abrupt else None
     return Schedule(chunk.astype(np.int32), node.astype(np.int32), weights, width, lag)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
+from jaxparticles.diffusion import Diffusion
 from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
 from jaxparticles.matter import Fluid, Particles
@@ -39,6 +40,7 @@ def simulate(
     *,
     model: str | Model,
     walls: Sequence[Wall] | None = None,
+    diffusion: Diffusion | None = None,
     dt: float | None = None,
     tolerance: float | None = None,
     order: int = DEFAULT_ORDER,
@@ -63,6 +65,7 @@ def simulate(
         model: The name of a force model, such as "maxey-riley", or an object from
             `jaxparticles.models` for options and forces of your own.
         walls: `Wall` objects, on which the particles stick or bounce.
+        diffusion: A `Diffusion`, for Brownian motion or an eddy diffusivity.
         dt: The largest time step, in s. It must resolve the flow, but may be far longer than the
             particles' relaxation time. The default comes from the flow's gradient at the release.
             A jet or a pulse that is thinner than a step can be missed without a warning: give a

@@ -56,7 +56,7 @@ def state_bytes(plan: Plan) -> int:
 def working_bytes(plan: Plan) -> int:
     """The memory that one particle takes while its batch runs."""
     state = plan.shapes.state
-    nodes = 2 * CHUNK * _bytes((state.saves.recent, state.kicks)) // len(state.saves.recent)
+    nodes = 2 * CHUNK * _bytes((state.saves.recent, state.trails)) // len(state.saves.recent)
     numbers = sum(part.working_numbers for part in plan.problem.parts)
     numbers += 0 if plan.shares_schedule else 20 * len(plan.saves)
     return (

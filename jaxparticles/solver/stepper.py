@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
@@ -78,6 +79,7 @@ class Stepper(eqx.Module):
         model: The force model, as in `simulate`.
         walls: `Wall` objects. A particle that sticks to one stays there, with no velocity, and
             with NaN for everything else.
+        diffusion: A `Diffusion`, for Brownian motion or an eddy diffusivity.
         dt: The largest time step, in s. The first steps are much shorter.
         tolerance: The relative error allowed in the history kernel, as in `simulate`.
         order: The order of the steps, 4 or 5, as in `simulate`.
@@ -116,6 +118,7 @@ class Stepper(eqx.Module):
         *,
         model: str | Model,
         walls: Sequence[Wall] | None = None,
+        diffusion: Diffusion | None = None,
         dt: float | None = None,
         tolerance: float | None = None,
         order: int = DEFAULT_ORDER,

@@ -48,7 +48,7 @@ NAME, INDEX = "recorded_name", "recorded_index"  # the attributes of a recorded 
 
 # Whatever a file may hold for itself, so that a record's variables do not depend on the output.
 # Stored runs rely on these names: a change here needs a way to fill their files.
-_OWN_NAMES = "|".join([*PER_PARTICLE, *WAKE, *STOP_POSITION])
+_OWN_NAMES = "|".join([*PER_PARTICLE, *WAKE, *STOP_POSITION, "wall"])
 _RESERVED = re.compile(
     rf"{_OWN_NAMES}|((velocity|slip|spin|displacement|cube)_)?[xyz]|time|trajectory|obs|side|"
     r"status(_code)?|((status|pair|contact)_)?count|distance|rdf|(radial|settling)_speed|"

@@ -26,7 +26,13 @@ from jaxparticles.numerics.functions import is_key
 POSITION = "particles.position"
 # Each number costs one more pass over the tracks in every iteration.
 MOST_NUMBERS = 200
-_POSITIVE = ("fluid.density", "fluid.viscosity", "particles.radius", "particles.density")
+_POSITIVE = (
+    "fluid.density",
+    "fluid.viscosity",
+    "fluid.mean_free_path",
+    "particles.radius",
+    "particles.density",
+)
 _PARTIALS = jax.tree_util.Partial, eqx.Partial
 
 

@@ -35,8 +35,8 @@ def reduced_variables(
         for name in ("epsilon", "reynolds", "ratio", "step_error", *wake):
             about = {"long_name": (PER_PARTICLE | WAKE)[name][0], "units": "1"}
             variables[f"largest_{name}"] = (), np.array(vars(tally)[name]), about
-        # A run without walls may be filling a file that was laid out before there were any.
-        listed = [s for s in Status if plan.problem.halts or s != Status.DEPOSITED]
+        # A run may be filling a file that was laid out before there were walls, or outlets.
+        listed = [s for s in Status if s < Status.DEPOSITED or s in plan.problem.halts_as]
         counts = np.array([tally.statuses[status] for status in listed], np.int64)
         about = {"long_name": "particles by status: " + " ".join(s.name.lower() for s in listed)}
         variables["status_count"] = ("status_code",), counts, about

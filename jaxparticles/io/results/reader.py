@@ -23,6 +23,7 @@ from jaxparticles.solver.variables import (
     STOP_POSITION,
     WAKE,
 )
+from jaxparticles.status import Status
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,7 +91,7 @@ def read_result(path: FilePath, particles: slice = slice(None)) -> Result:
     scalars = [name for name in ("status", *PER_PARTICLE) if name != "ratio"]
     with open_result(path) as dataset:
         scalars += WAKE if any(name in dataset for name in WAKE) else ()
-        scalars += [name for name in STOP_POSITION if name in dataset]
+        scalars += [name for name in (*STOP_POSITION, "wall") if name in dataset]
         layout = {"time": {"obs"}} | dict.fromkeys(scalars, {"trajectory"})
         layout |= {key: {"trajectory", "obs"} for keys, _ in COMPONENTS.values() for key in keys}
         columns = [str(key) for key, values in dataset.data_vars.items() if NAME in values.attrs]
@@ -105,6 +106,8 @@ def read_result(path: FilePath, particles: slice = slice(None)) -> Result:
             fields[vector] = np.stack([part[name].values for name in names], axis=-1)
         unknown = np.full_like(fields["radius"], np.nan)  # in the files of earlier versions
         fields["stop_position"] = np.stack([fields.pop(k, unknown) for k in STOP_POSITION], axis=-1)
+        if "wall" not in fields and (fields["status"] < Status.DEPOSITED).all():
+            fields["wall"] = np.full_like(fields["status"], -1)
         for name in ("dt", "history_error", "tolerance"):
             fields[name] = np.float64(dataset.attrs.get(name, np.nan))
         fields["order"] = dataset.attrs.get("order", np.float64(np.nan))

@@ -1,4 +1,4 @@
-"""What walls do to a step: to the move, and to the balance of forces."""
+"""Walls that stop the particles that touch them."""
 
 from typing import ClassVar, Self
 
@@ -7,24 +7,18 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxparticles.errors import InputError
-from jaxparticles.history.recurrence import WINDOW
 from jaxparticles.matter import Particles
 from jaxparticles.numerics.arrays import Numbers, at_full_precision, is_transforming, known_value
-from jaxparticles.numerics.products import Vector, apply
-from jaxparticles.parts.walls.bounce import Bounces, Rebound, bounced, damping
+from jaxparticles.numerics.products import Vector
 from jaxparticles.parts.walls.contact import Arc, deposited
-from jaxparticles.parts.walls.reaction import outside, reaction, tangential
-from jaxparticles.scheme.balance import force_jump
-from jaxparticles.scheme.jumps import Kick
-from jaxparticles.scheme.node import length
 from jaxparticles.scheme.part import Now, Part
-from jaxparticles.scheme.state import InitialConditions, Stored, Tile
+from jaxparticles.scheme.state import Halt, InitialConditions, Problem, Tile
 from jaxparticles.status import Status
-from jaxparticles.walls import Walls, along, can_bounce, frozen_wall, gaps, overlaps
+from jaxparticles.walls import Walls, frozen_wall, gaps, overlaps
 
 
 class Boundary(Part):
-    """The walls of a run. It has a state only if particles can bounce."""
+    """The walls of a run. Its subclasses also turn particles back."""
 
     name: ClassVar[str] = "walls"
 
@@ -47,134 +41,43 @@ class Boundary(Part):
         return cls(walls)
 
     @property
-    def halts_as(self) -> Status:
-        return Status.DEPOSITED
+    def boundaries(self) -> Walls:
+        return self.walls
 
     @property
-    def kicks(self) -> bool:
-        return can_bounce(self.walls)
-
-    def released(self, now: Now) -> None:
-        if self.kicks:
-            velocity = now.at.flow.velocity + now.at.slip
-            now.parts[self.name] = Bounces.start(
-                self.walls, now.position, velocity, now.at.body.radius
-            )
-            now.kick = Kick.none(now.position)
-
-    def held(self, now: Now, acceleration: Vector) -> Vector:
-        if not self.kicks:
-            return acceleration
-        resting = now.parts[self.name].resting
-        normals = gaps(self.walls, now.position, now.at.body.radius)[1]
-        push, pushes = reaction(normals, along(normals, acceleration), resting, resting & False)
-        now.reaction = "wall", pushes.any(axis=0)
-        return acceleration + push
+    def halts_as(self) -> tuple[Status, ...]:
+        return (Status.DEPOSITED, *[Status.ESCAPED] * any(wall.outlet for wall in self.walls))
 
     def moved(self, now: Now) -> None:
         """Find the contacts on the way."""
-        tile, before, coeffs, dt = now.tile, now.before, now.coeffs, now.tile.problem.dt
-        arc, radius = Arc.of_step(before.position, before.velocities, coeffs, dt), tile.body.radius
         assert now.halt is not None
-        if self.kicks:
-            # The history force rings for a few steps after a jump, which must not lift a particle.
-            hold = 1 if tile.problem.force_memory is None else WINDOW
-            at = tile.in_still_fluid(before.position, now.true_slip(before.slip.value))
-            load = tile.problem.model.force(at)
-            damped = damping(load, tile.body.density_ratio + load.inertia, dt * coeffs.length)
-            bounces = now.parts[self.name]
-            rebound = bounced(
-                self.walls,
-                bounces,
-                now.halt,
-                arc,
-                now.position,
-                radius,
-                damped,
-                hold,
-                coeffs,
-                dt,
-            )
-            now.notes[self.name], now.parts[self.name] = rebound, rebound.bounces
-            now.position, now.halt = rebound.position, rebound.halt
-            now.kick, now.past = rebound.kick, bounces.past
-            now.increment = bounces.past.predicted(before.slip, rebound.kick, coeffs)
-        else:
-            now.halt = deposited(self.walls, now.halt, arc, radius, coeffs)
+        before, dt = now.before, now.tile.problem.dt
+        now.halt = self._meet(
+            now, Arc.of_step(before.position, before.velocities, now.coeffs, dt), now.halt
+        )
         now.position = jnp.where(now.halt.is_free, now.position, now.halt.position)
 
-    def loaded(self, now: Now) -> None:
-        """Rewrite the past, so that inertia acts on a smooth one."""
-        if not self.kicks:
-            return
-        rebound: Rebound = now.notes[self.name]
-        tile, at, dt, bounces, kick = (
-            now.tile,
-            now.at,
-            now.tile.problem.dt,
-            rebound.bounces,
-            rebound.kick,
-        )
-        inertia = at.body.density_ratio + tile.problem.model.force(at).inertia
-        bend = force_jump(tile, at, kick.velocity) * (dt / inertia)
-        bend = jnp.where(kick.velocity.any(axis=0) & rebound.is_resolved, bend, 0)
-        bend = tangential(bend[None], rebound.normals, bounces.resting)[0]
-        stretch = dt * apply(at.flow.gradient, kick.velocity)
-        past, now.velocities, slope = bounces.past.kicked(
-            now.velocities, kick, bend, stretch, now.coeffs
-        )
-        now.parts[self.name] = bounces._replace(past=past)
-        now.slip_rates.append(slope / dt)
-        # The move was made before the jump in the acceleration was known.
-        now.errors.append(now.coeffs.length**2 / 2 * length(bend + stretch))
-        # A save may need this from the step after the last, where there may be no flow.
-        now.kick = kick._replace(acceleration=jnp.nan_to_num(bend + stretch))
+    def _meet(self, now: Now, arc: Arc, halt: Halt) -> Halt:
+        return deposited(self.walls, halt, arc, now.tile.body.radius, now.coeffs)
 
-    def solved(self, now: Now) -> None:
-        """Hold up the particles that rest on a wall, and let go of those that leave it."""
-        if not self.kicks:
-            return
-        bounces, normals = now.parts[self.name], now.notes[self.name].normals
-        velocity = now.at.flow.velocity + now.true_slip(now.before.slip.value + now.increment)
-        held = bounces.resting & (bounces.hold > 0)
-        push, resting = reaction(normals, along(normals, velocity), bounces.resting, held)
-        now.parts[self.name] = bounces._replace(resting=resting)
-        now.increment, now.reaction = now.increment + push, ("wall", resting.any(axis=0))
+    def halted(self, tile: Tile, position: Vector) -> tuple[Array, Array]:
+        """A particle stops where it touches, so its wall is the nearest of those that stop any."""
+        stopping = [i for i, wall in enumerate(self.walls) if wall.restitution is None] or [0]
+        number = jnp.full(position.shape[-1], stopping[0])
+        if len(stopping) > 1:
+            gap = gaps(tuple(self.walls[i] for i in stopping), position, tile.body.radius)[0]
+            number = jnp.array(stopping)[abs(gap).argmin(axis=0)]
+        escaped = jnp.array([wall.outlet for wall in self.walls])[number]
+        return jnp.where(escaped, Status.ESCAPED.value, Status.DEPOSITED.value), number
 
-    def finished(self, now: Now) -> None:
-        """A particle that has just landed forgets its approach."""
-        if not self.kicks:
-            return
-        bounces, rebound = now.parts[self.name], now.notes[self.name]
-        landed, true, past = bounces.resting & rebound.landed, now.slip.store[:WINDOW], bounces.past
-        smooth = tangential(true + past.rewritten, rebound.normals, landed)
-        past = past._replace(rewritten=jnp.where(rebound.landed, smooth - true, past.rewritten))
-        now.parts[self.name] = bounces._replace(past=past)
-        now.velocities = tangential(now.velocities, rebound.normals, landed)
-
-    def monitored(self, state: Bounces | None, elapsed: Array | float) -> dict[str, Array]:
-        return {} if state is None else {"missed_bounce": state.missed}
-
-    def brief_error(self, state: Bounces | None, peaks: dict[str, Array]) -> Array | float:
-        return 0.0 if state is None else peaks["missed_bounce"]
-
-    def saved_position(self, tile: Tile, position: Vector) -> Vector:
-        free = jnp.zeros((len(self.walls), position.shape[-1]), bool)
-        return outside(self.walls, position, tile.body.radius, free)[0]
-
-    def stored(self, state: Bounces | None) -> Stored:
-        if state is None:
-            return {}
-        named = {"resting": state.resting, "hold": state.hold, "missed": state.missed}
-        return {f"bounces.{name}": value for name, value in (named | state.past._asdict()).items()}
-
-    def invalid(self, initial: InitialConditions) -> Numbers:
+    def invalid(self, problem: Problem, initial: InitialConditions) -> Numbers:
         if not is_transforming():  # a plain call has checked these
             return False
         invalid = overlaps(self.walls, initial.position, initial.radius).any(axis=0)
         for wall in self.walls:
             if wall.restitution is not None:
                 invalid |= ~((wall.restitution >= 0) & (wall.restitution <= 1))
+            invalid |= ~(wall.roughness > 0 if wall.drag else wall.roughness >= 0)
             if wall.normal is not None:
                 invalid |= ~wall.normal.any()
         return invalid

@@ -1,0 +1,1 @@
+"""Random displacements, by Brownian motion and by eddies."""

@@ -1,0 +1,62 @@
+"""Random numbers that are a function of the seed, the particle and the step alone."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.random import threefry2x32_p
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, Int
+
+from jaxparticles.numerics.products import materialised
+
+# Each step has a stream of pairs of numbers. These are the first places of each use.
+MOVE, WALLS, SAVES = 0, 2, 2**30
+_LEVELS = 8  # of a bridge. Saves that are closer than 2⁻⁸ steps are too strongly correlated.
+
+
+def uniform(
+    seed: Array, particle: Int[Array, " n"], step: Array, place: Array | int, dtype: np.dtype
+) -> Float[Array, "2 ... n"]:
+    """Strictly between 0 and 1."""
+    words = jnp.broadcast_arrays(
+        *(jnp.asarray(v, np.uint32) for v in (seed, particle, step, place))
+    )
+    bits = jnp.stack(threefry2x32_p.bind(*words))
+    dropped = 0 if dtype == np.float64 else 9  # or the largest would round to one
+    return ((bits >> dropped).astype(dtype) + 0.5) * 2.0 ** (dropped - 32)
+
+
+def normal(
+    seed: Array, particle: Int[Array, " n"], step: Array, place: Array | int, dtype: np.dtype
+) -> Float[Array, "4 ... n"]:
+    """Standard normal ones, from this `place` and the next."""
+    shape = jnp.broadcast_shapes(*map(jnp.shape, (particle, step, place)))
+    places = place + jnp.arange(2, dtype=np.int32).reshape(2, *[1] * len(shape))
+    drawn = uniform(seed, particle, step, places, dtype).reshape(4, *shape)
+    return materialised(ndtri(drawn))
+
+
+def bridge(
+    seed: Array, particle: Int[Array, " n"], step: Array, fraction: Float[Array, "save n"]
+) -> Float[Array, "3 save n"]:
+    """A Brownian path that is zero at both ends of a step, at this fraction of it.
+
+    Lévy's halving makes all the saves within a step lie on one path.
+    """
+
+    def halved(level: Array, carry: tuple) -> tuple:
+        node, share, early, late = carry
+        drawn = normal(seed, particle, step, SAVES + 2 * node, fraction.dtype)[:3]
+        drawn = drawn * jnp.exp2(-level.astype(fraction.dtype) / 2)
+        # The last level goes straight to the save, so that its spread is exact.
+        cut = jnp.where(level == _LEVELS, share, 0.5)
+        middle = early + cut * (late - early) + jnp.sqrt(cut * (1 - cut)) * drawn
+        is_late = share >= cut
+        ends = jnp.where(is_late, middle, early), jnp.where(is_late, late, middle)
+        return 2 * node + is_late, 2 * share - is_late, *ends
+
+    zero = jnp.zeros((3, *fraction.shape), fraction.dtype)
+    first = jnp.ones(fraction.shape, np.int32), fraction, zero, zero
+    # Saves often lie on nodes.
+    levels = jnp.where(((fraction > 0) & (fraction < 1)).any(), _LEVELS + 1, 0)
+    return lax.fori_loop(0, levels.astype(np.int32), halved, first)[2]
