@@ -1,10 +1,11 @@
 """Particles in a mesh: each remembers its cell, and is followed from there to the next."""
 
 import math
-from functools import reduce
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -18,9 +19,9 @@ from jaxparticles.forces.base import Model
 from jaxparticles.history.stepped import SteppedVector
 from jaxparticles.matter import Fluid, Particles, Tracers
 from jaxparticles.numerics.products import Vector, apply
-from jaxparticles.parts.walls.part import Boundary
 from jaxparticles.scheme.part import Now, Part
-from jaxparticles.walls import Walls, along, distance_to
+from jaxparticles.scheme.state import Halt
+from jaxparticles.walls import Walls, along, can_bounce, distance_to
 
 _STEPS_PER_TIME_SCALE, _FEWEST_STEPS = 16, 256
 # A wall stands for the boundary where it is this near, in lengths of the cell, and this parallel.
@@ -50,10 +51,11 @@ class Located(Part):
     name: ClassVar[str] = "mesh"
 
     has_inertia: bool = eqx.field(static=True)
+    chooses_step: bool = eqx.field(static=True)  # unless another part has a say in it
 
     @classmethod
-    def of(cls, flow: Flow, particles: Particles) -> Self | None:
-        return cls(not isinstance(particles, Tracers)) if _meshes(flow) else None
+    def of(cls, flow: Flow, particles: Particles, chooses_step: bool) -> Self | None:
+        return cls(not isinstance(particles, Tracers), chooses_step) if _meshes(flow) else None
 
     @property
     def needs_short_start(self) -> bool:
@@ -71,12 +73,11 @@ class Located(Part):
 
     def moved(self, now: Now) -> None:
         path, found = now.parts[self.name], []
-        parts = now.tile.problem.parts
-        walls = next((part.walls for part in parts if isinstance(part, Boundary)), ())
+        walls = tuple(wall for part in now.tile.problem.parts for wall in part.boundaries)
         for mesh, cell in zip(_meshes(now.flow), path.cells, strict=True):
             found.append(_followed(now, mesh, cell, walls))
         now.parts[self.name] = path._replace(cells=tuple(jnp.maximum(cell, 0) for cell in found))
-        _tell(now, found, _moving(now))
+        _tell(now, found, _moving(now, now.halt))
 
     def loaded(self, now: Now) -> None:
         """Take the change of the fluid's velocity along the path from the velocity itself.
@@ -104,7 +105,7 @@ class Located(Part):
         dt: float | None,
     ) -> float | None:
         """The shear at a release beside a wall would ask for far too many steps."""
-        if dt or type(flow) is not MeshFlow or model._follows_wake(flow):
+        if dt or not self.chooses_step or type(flow) is not MeshFlow or model._follows_wake(flow):
             return dt
         if (scale := flow.time_scale()) is None:
             return None
@@ -112,34 +113,36 @@ class Located(Part):
         return duration / 2 ** math.ceil(math.log2(steps))
 
 
-def _moving(now: Now) -> Array:
+def _moving(now: Now, halt: Halt | None) -> Array:
     moving = jnp.asarray(True) if now.moving is None else now.moving
-    return moving if now.halt is None else moving & now.halt.is_free
+    return moving if halt is None else moving & halt.is_free
 
 
 def _followed(now: Now, mesh: MeshFlow, cell: Array, walls: Walls) -> Array:
     """The cell at the end of the move. One that meets the boundary ends there, in no cell."""
     old, new, d = now.before.position, now.position, mesh.points.shape[1]
-    cell, end = walk(mesh._cells, cell, list(old[:d]), list(new[:d]), _moving(now))
+    cell, end = walk(mesh._cells, cell, list(old[:d]), list(new[:d]), _moving(now, now.before.halt))
+    has_halted = ~_moving(now, now.halt)
 
     def blocked() -> tuple:
-        leaves = (end != ARRIVED) & (end != WALKING)
+        leaves, found = (end != ARRIVED) & (end != WALKING), jnp.where(end == ARRIVED, cell, NONE)
         fraction, beyond, normal = exit_of(mesh._cells, cell, end, old, new)
-        point, halt, found = old + fraction * (new - old), now.halt, jnp.full_like(cell, NONE)
-        at = lax.stop_gradient(point)
-        behind = [leaves & near for near in _at_walls(mesh, walls, cell, at, normal)]
-        if turning := [b for b, w in zip(behind, walls, strict=True) if w.restitution is not None]:
-            # The path has bounced, and only the straight line cuts the corner.
-            anew = find(mesh._cells, mesh._tree, list(new[:d]), reduce(jnp.logical_or, turning))
-            found, leaves = anew, leaves & (anew == NONE)
-        position = jnp.where(leaves, lax.stop_gradient(beyond), new)
-        for index, wall in enumerate(walls):
-            if wall.restitution is None:
-                assert halt is not None
-                sticks = leaves & behind[index] & halt.is_free
-                halt = halt.including(sticks, point, fraction, now.coeffs, index)
-                position, found = jnp.where(sticks, point, position), jnp.where(sticks, cell, found)
-        return position, halt, jnp.where(end == ARRIVED, cell, found)
+        if (halt := now.halt) is None:
+            return jnp.where(leaves, lax.stop_gradient(beyond), new), halt, found
+        corners = jnp.asarray(mesh.points, new.dtype)[jnp.asarray(mesh._cells.corners)[cell]]
+        point, reach = old + fraction * (new - old), _NEAR * jnp.ptp(corners, axis=1).max(axis=1)
+        sticks, turns = _at_walls(walls, *lax.stop_gradient((point, normal, leaves * reach)))
+        # A wall that lies far behind the boundary was never reached.
+        stays = has_halted & (sticks | turns | (along(new - point, new - point) < reach**2))
+        leaves &= ~stays
+        halt = jax.tree.map(partial(jnp.where, leaves), now.before.halt, halt)
+        if can_bounce(walls):  # The path may have turned, so that only its chord cuts a corner.
+            anew = find(mesh._cells, mesh._tree, list(new[:d]), leaves & turns)
+            found, leaves = jnp.maximum(found, anew), leaves & (anew == NONE)
+        sticks &= leaves
+        position = jnp.where(leaves, jnp.where(sticks, point, lax.stop_gradient(beyond)), new)
+        halt = halt.including(sticks, point, fraction, now.coeffs)
+        return position, halt, jnp.where(stays | sticks, cell, found)
 
     now.position, now.halt, cell = lax.cond(
         (end != ARRIVED).any(), blocked, lambda: (new, now.halt, cell)
@@ -147,9 +150,11 @@ def _followed(now: Now, mesh: MeshFlow, cell: Array, walls: Walls) -> Array:
     return cell
 
 
-def _at_walls(mesh: MeshFlow, walls: Walls, cell: Array, point: Vector, normal: Vector) -> list:
-    """Whether each wall is the true surface that the mesh's facets only approximate here."""
-    corners = jnp.asarray(mesh.points, point.dtype)[jnp.asarray(mesh._cells.corners)[cell]]
-    reach = _NEAR * jnp.ptp(corners, axis=1).max(axis=1)
-    found = (distance_to(wall, point) for wall in walls)
-    return [(abs(gap) < reach) & (along(slope, normal) > _PARALLEL) for gap, slope in found]
+def _at_walls(walls: Walls, point: Vector, normal: Vector, reach: Array) -> list[Array]:
+    """Whether the mesh's facet here stands for a wall that stops particles, or that turns them."""
+    found = [jnp.zeros(reach.shape, bool)] * 2
+    for wall in walls:
+        gap, slope = distance_to(wall, point, reach)
+        is_there = (abs(gap) < reach) & (abs(along(slope, normal)) > _PARALLEL)
+        found[wall.restitution is not None] |= is_there
+    return found

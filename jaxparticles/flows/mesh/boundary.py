@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -11,7 +10,6 @@ from scipy.spatial import KDTree
 
 from jaxparticles.errors import AccuracyWarning, InputError
 from jaxparticles.flows.mesh.cells import NONE, Cells, as_indices, faces_of, keys_of, place
-from jaxparticles.walls import Wall
 
 _TOUCHING = 1e-6  # a gap, over the width of the faces on its two sides
 _NEAREST = 6  # faces, among which the other side of a crack is sought
@@ -30,11 +28,6 @@ def boundary_of(points: np.ndarray, cells: Cells) -> np.ndarray:
     inward = points[cells.corners[cell, face]] - points[faces[:, 0]]
     is_right = (_normals(points[faces]) * inward).sum(1) > 0
     return np.where(is_right[:, None], faces, faces[:, ::-1])
-
-
-def wall_of(points: np.ndarray, boundary: np.ndarray, rows: Any, /, **options: Any) -> Wall:
-    used, faces = np.unique(np.asarray(boundary)[rows], return_inverse=True)
-    return Wall(surface=(np.asarray(points)[used], faces), **options)
 
 
 def as_patches(patches: object, points: np.ndarray, boundary: np.ndarray) -> dict[str, np.ndarray]:

@@ -155,10 +155,9 @@ def _neighbours(points: np.ndarray, corners: np.ndarray, handed: np.ndarray) -> 
 
 
 def build_cells(points: np.ndarray, cells: np.ndarray) -> tuple[Cells, np.ndarray]:
-    """With each point's share of the volume. Refuses degenerate, repeated or inverted cells."""
+    """With each cell's share of the volume. Refuses degenerate, repeated or inverted cells."""
     precision = np.asarray(max(float(np.finfo(points.dtype).eps), 1e-14))
     points, corners = points.astype(float), np.sort(cells, axis=1)
     frames, volumes = _frames(points, corners)
-    shares = sum(np.bincount(corner, abs(volumes), len(points)) for corner in corners.T)
     neighbours = _neighbours(points, corners, volumes > 0)
-    return Cells(corners, neighbours, frames, precision), shares / np.sum(shares)
+    return Cells(corners, neighbours, frames, precision), abs(volumes) / abs(volumes).sum()

@@ -4,7 +4,6 @@ import operator
 import warnings
 from collections.abc import Mapping
 from copy import copy
-from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -16,22 +15,21 @@ from jaxtyping import Array, Float, Int
 from jaxparticles.errors import AccuracyWarning, InputError, unknown
 from jaxparticles.flows.base import Flow, FlowSample, Partials
 from jaxparticles.flows.grid.axis import Axis, as_nodes, build_axis
-from jaxparticles.flows.mesh.boundary import wall_of
 from jaxparticles.flows.mesh.cells import NONE, Cells, as_cells, as_points
-from jaxparticles.flows.mesh.geometry import digest, geometry_of
+from jaxparticles.flows.mesh.geometry import digest, geometry_of, wall_of
 from jaxparticles.flows.mesh.release import check_release
 from jaxparticles.flows.mesh.search import Tree, find
 from jaxparticles.flows.mesh.table import (
     as_fields,
     as_velocity,
     build_table,
-    in_space,
-    in_time,
+    interpolate,
     rate_of,
+    span_of,
 )
-from jaxparticles.flows.mesh.walk import ARRIVED, BEYOND, Frame, entry, row, total, walk
+from jaxparticles.flows.mesh.walk import ARRIVED, Frame, entry, is_at_rim, row, total, walk
 from jaxparticles.numerics.arrays import ArrayLike, Numbers, is_traced, known_value, known_values
-from jaxparticles.numerics.products import Vector, apply, stack
+from jaxparticles.numerics.products import Vector, stack
 from jaxparticles.status import Status
 from jaxparticles.walls import Wall
 
@@ -166,15 +164,17 @@ class MeshFlow(Flow):
         vars(changed := copy(self)).update(fields)
         return changed
 
-    def _cell_of(self, position: Vector) -> Int[Array, " n"]:
-        """The cell that holds each position, or NONE."""
-        if self._needs_float64 and position.dtype != np.float64:
+    def _check_precision(self, dtype: np.dtype) -> None:
+        if self._needs_float64 and dtype != np.float64:
             warnings.warn(
-                f"The mesh is so far from zero that {position.dtype} rounds a position by over 1% "
+                f"The mesh is so far from zero that {dtype} rounds a position by over 1% "
                 "of a typical cell's height. Move it to the origin, or use float64.",
                 AccuracyWarning,
                 stacklevel=2,
             )
+
+    def _cell_of(self, position: Vector) -> Int[Array, " n"]:
+        """The cell that holds each position, or NONE."""
         return find(self._cells, self._tree, list(position[: self.points.shape[1]]))
 
     def _place(self, position: Vector) -> _Place:
@@ -192,23 +192,17 @@ class MeshFlow(Flow):
 
     def sample_particles(self, position: Vector, time: Array) -> FlowSample:
         position = jnp.asarray(position, jnp.result_type(position, 0.0))
+        self._check_precision(position.dtype)
+        # A plain call would otherwise compile each operation by itself.
+        return (_compiled if self._known is None else MeshFlow._sampled)(self, position, time)
+
+    def _sampled(self, position: Vector, time: Array) -> FlowSample:
         inside, cell, _, weights = self._place(position)
-        corners, (components, width) = row(self._cells.corners, cell), self._table.shape[2:]
-        if self._time is None:
-            values, changes = in_space(self._table, corners, weights, 0), None
-        else:
+        span = None
+        if self._time is not None:
             moment = self._time.locate(jnp.asarray(time, position.dtype))
-            values, changes = in_time(self._table, corners, weights, self._time, moment)
-            inside &= moment.inside
-
-        def column(entries: list[Array], k: int) -> Vector:
-            found = entries[k::width] if k < width else []
-            return stack(*found, *[jnp.zeros_like(values[0])] * (3 - len(found)))
-
-        velocity, gradient = column(values, 0), stack(*(column(values, k) for k in (1, 2, 3)))
-        gradient = gradient.swapaxes(0, 1)
-        acceleration = apply(gradient, velocity) + (0 if changes is None else column(changes, 0))
-        sample = FlowSample(velocity, gradient, acceleration)
+            span, inside = span_of(self._time, moment), inside & moment.inside
+        sample = interpolate(self._table, row(self._cells.corners, cell), weights, span)
         return jax.tree.map(lambda value: jnp.where(inside, value, jnp.nan), sample)
 
     def partials(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Partials:
@@ -221,13 +215,11 @@ class MeshFlow(Flow):
 
     def status(self, x: Float[Array, "3"], t: Float[Array, ""]) -> Int[Array, ""]:
         x, t = _one_point(x, t)
-        inside, cell, frame, weights = self._with(_known=None)._place(x)
+        inside, cell, *_ = self._with(_known=None)._place(x)
         status = jnp.asarray(Status.OK.value, jnp.int32)
         if self._in_run:
             # A run asks why a particle stopped. Just behind a baffle, the flow is defined again.
-            slack = frame.slack(list(x[: len(frame.origin)]), self._cells.precision)
-            faces = zip(row(self._cells.neighbours, cell), weights, slack, strict=True)
-            at_rim = reduce(operator.or_, ((n == NONE) & (w < 4 * BEYOND * s) for n, w, s in faces))
+            at_rim = is_at_rim(self._cells, cell, list(x[: self.points.shape[1]]))
             status = jnp.where(at_rim, Status.LEFT_DOMAIN.value, status)
         if self._time is not None:
             status = jnp.where(self._time.locate(t).inside, status, Status.LEFT_TIME_RANGE.value)
@@ -275,6 +267,9 @@ class MeshFlow(Flow):
             for factors in (weights, *zip(*frame.slopes, strict=True))
         )
         return value, stack(*slopes, *[0 * value] * (3 - len(slopes)))
+
+
+_compiled = eqx.filter_jit(MeshFlow._sampled)
 
 
 def _as_time(times: ArrayLike) -> Axis:

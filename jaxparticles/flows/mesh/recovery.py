@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from scipy.sparse import csr_array
 
+from jaxparticles.flows.mesh.cells import Cells
 from jaxparticles.numerics.arrays import Numbers
 
 # A curvature that the points determine less well than this is left out, or they are widened.
@@ -58,15 +59,17 @@ def _flattest(normal: np.ndarray, stretch: np.ndarray, basis: np.ndarray) -> np.
     return inverse - free @ np.linalg.pinv(in_space @ free, 1e-13) @ in_space @ inverse
 
 
-def _fit(offsets: np.ndarray, is_last: bool) -> tuple[np.ndarray, np.ndarray]:
+def _fit(offsets: np.ndarray, metric: np.ndarray, is_last: bool) -> tuple[np.ndarray, np.ndarray]:
     """From offsets (point, axis, neighbour) to weights of that shape, and which fits are sound."""
     _, d, count = offsets.shape
     # In these coordinates the neighbours spread alike in every direction, however flat the cells.
     stretch = np.linalg.inv(np.linalg.qr(offsets.swapaxes(1, 2), "r")).swapaxes(1, 2) * count**0.5
     even = stretch @ offsets
-    # Near points count most. In a curved boundary layer, only they show the slope across it.
-    distance = np.sqrt(np.einsum("pik,pik->pk", offsets, offsets))[:, None]
-    weight = np.minimum(distance.max(2, keepdims=True) / distance, _HEAVIEST)
+    # In a curved boundary layer, only the points straight across it show the slope. They are
+    # near both in space and in cells. Either measure alone would favour others by chance.
+    squares = [abs(np.einsum("pik,pik->pk", offsets, v)) for v in (offsets, metric @ offsets)]
+    far = np.maximum(*(each / each.max(1, keepdims=True) for each in squares))
+    weight = 1 / np.maximum(np.sqrt(far), 1 / _HEAVIEST)[:, None]
     i, j = np.array(list(itertools.combinations_with_replacement(range(d), 2))).T
     scale = np.where(i == j, 1, np.sqrt(2))
     linear, square = even * weight, even[:, i] * even[:, j] * scale[:, None] * weight
@@ -88,13 +91,25 @@ def _fit(offsets: np.ndarray, is_last: bool) -> tuple[np.ndarray, np.ndarray]:
     return _transposed(stretch) @ weights, sound | is_last
 
 
-def build_recovery(points: np.ndarray, corners: np.ndarray, boundary: np.ndarray) -> Recovery:
+def _metrics(frames: np.ndarray, volumes: np.ndarray, touches: csr_array) -> np.ndarray:
+    """At each point, the matrix that measures a squared distance in the cells round it."""
+    slopes = frames[:, 1:]
+    first = sum(slopes.swapaxes(0, 1))
+    each = slopes.swapaxes(1, 2) @ slopes + first[:, :, None] * first[:, None]
+    summed = touches.T @ (volumes[:, None] * each.reshape(len(each), -1))
+    return summed.reshape(-1, *each.shape[1:])
+
+
+def build_recovery(
+    points: np.ndarray, cells: Cells, volumes: np.ndarray, boundary: np.ndarray
+) -> Recovery:
     """Each point takes its neighbours, then theirs too, until they determine a quadratic."""
+    corners = cells.corners
     (count, d), starts = points.shape, np.arange(0, corners.size + 1, corners.shape[1], np.int32)
     touches = csr_array(
         (np.ones(corners.size, bool), corners.ravel(), starts), (len(corners), count)
     )
-    adjacent = csr_array(touches.T.tocsr() @ touches)
+    adjacent, metrics = touches.T.tocsr() @ touches, _metrics(cells.frames, volumes, touches)
     unknowns, on_boundary = d * (d + 3) // 2, np.bincount(boundary.ravel(), minlength=count) > 0
     left = np.flatnonzero(np.diff(adjacent.indptr))
     reach, found = adjacent[left], []
@@ -108,7 +123,8 @@ def build_recovery(points: np.ndarray, corners: np.ndarray, boundary: np.ndarray
                 others = reach.indices[reach.indptr[rows, None] + np.arange(size + 1)]
                 others = others[others != own].reshape(len(rows), size)
                 is_last = ring == 3 or (ring == 2 and size > 2 * unknowns)
-                weights, sound = _fit(_transposed(points[others] - points[own]), is_last)
+                offsets = _transposed(points[others] - points[own])
+                weights, sound = _fit(offsets, metrics[left[rows]], is_last)
                 done[rows] = sound
                 pairs = np.repeat(own[sound], size).astype(np.int32), others[sound].ravel()
                 found.append((*pairs, _transposed(weights[sound]).reshape(-1, d)))

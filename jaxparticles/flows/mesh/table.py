@@ -1,19 +1,20 @@
 """The table that a mesh flow reads: at each point and time, the velocity and its gradient."""
 
-import operator
 from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxparticles.errors import InputError
+from jaxparticles.flows.base import FlowSample
 from jaxparticles.flows.grid.axis import Axis, Location
 from jaxparticles.flows.grid.hermite import Cell
 from jaxparticles.flows.mesh.cells import place
 from jaxparticles.flows.mesh.geometry import Geometry
-from jaxparticles.flows.mesh.walk import row, total
+from jaxparticles.flows.mesh.walk import rows, total
 from jaxparticles.numerics.arrays import Numbers, as_numbers, known_value, namespace
+from jaxparticles.numerics.products import apply, held, materialised
 
 
 def _as_values(
@@ -90,24 +91,33 @@ def rate_of(table: Numbers, geometry: Geometry, time: Axis | None) -> float:
     return float(rate)
 
 
-def in_space(table: Numbers, corners: list[Array], weights: list[Array], snapshot: Numbers) -> list:
-    """Each entry of a row of the table, between the corners of the cells."""
-    count, dtype = table.shape[1], weights[0].dtype
-    table = table.reshape(len(table) * count, -1)
-    rows = zip(*(row(table, corner * count + snapshot) for corner in corners), strict=True)
-    return [total(w * v.astype(dtype) for w, v in zip(weights, at, strict=True)) for at in rows]
+def _blended(table: Numbers, indices: list[Array], weights: list[Array]) -> Float[Array, "entry n"]:
+    terms = zip(indices, weights, strict=True)
+    blend = held(total(w[:, None] * rows(table, i).astype(w.dtype) for i, w in terms))
+    return jnp.stack(list(blend.T))  # A plain transpose would join that loop, and slow it.
 
 
-def in_time(
-    table: Numbers, corners: list[Array], weights: list[Array], time: Axis, place: Location
-) -> tuple[list[Array], list[Array]]:
-    """The same at any time, by the cubic of a `GridFlow`; and each entry's rate of change."""
-    slopes = jnp.asarray(time.end_slopes, place.fraction.dtype)[place.cell]
-    window = jnp.asarray(time.window)[place.cell].T
-    span = Cell(window, place.fraction, place.width, jnp.moveaxis(slopes, 0, -1))
-    entries = list(zip(*(in_space(table, corners, weights, k) for k in window), strict=True))
-    value, change = (
-        [total(map(operator.mul, factors, entry)) for entry in entries]
-        for factors in map(span.weights, (0, 1))
-    )
-    return value, change
+def interpolate(
+    table: Numbers, corners: list[Array], weights: list[Array], span: Cell | None
+) -> FlowSample:
+    """Between the corners of each cell; and in time by the cubic of a `GridFlow`."""
+    (_, count, components, width), weights = table.shape, list(map(materialised, weights))
+    table, change = table.reshape(-1, components * width), 0
+    if span is None:
+        values = _blended(table, corners, weights)
+    else:
+        each = [_blended(table, [c * count + k for c in corners], weights) for k in span.nodes]
+        values, rates = (
+            total(w * v for w, v in zip(span.weights(order), each, strict=True)) for order in (0, 1)
+        )
+        change = jnp.pad(rates[::width], ((0, 3 - components), (0, 0)))
+    values = materialised(values).reshape(components, width, -1)
+    values = jnp.pad(values, ((0, 3 - components), (0, 4 - width), (0, 0)))
+    velocity, gradient = values[:, 0], values[:, 1:]
+    return FlowSample(velocity, gradient, apply(gradient, velocity) + change)
+
+
+def span_of(time: Axis, moment: Location) -> Cell:
+    slopes = jnp.asarray(time.end_slopes, moment.fraction.dtype)[moment.cell]
+    window = jnp.asarray(time.window)[moment.cell].T
+    return Cell(window, moment.fraction, moment.width, jnp.moveaxis(slopes, 0, -1))

@@ -15,23 +15,28 @@ from jaxparticles.numerics.products import Vector, stack
 
 Point = Sequence[Array]
 _ROUNDINGS = 4  # by which a point may lie outside its cell
-BEYOND = 4  # times that: how far past the boundary a particle that leaves is put
+_BEYOND = 4  # times that: how far past the boundary a particle that leaves is put
 
 
 def total(terms: Iterable[Array]) -> Array:
     return reduce(operator.add, terms)
 
 
-def entry(table: Array, index: Array) -> Array:
-    """Entries of the flattened table."""
-    return jnp.ravel(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def rows(table: Array, index: Array) -> Array:
+    """(n, entry). XLA's gather is fast only inside a loop over adjacent numbers."""
+    table, index = table.reshape(len(table), -1), index.astype(np.uint32)[:, None]
+    numbers = lax.GatherDimensionNumbers((1,), (0,), (0,))
+    return lax.gather(table, index, numbers, (1, table.shape[1]), mode="promise_in_bounds")
 
 
 def row(table: Array, index: Array) -> list[Array]:
     """Each entry of the rows, as an array of its own."""
-    width = table.size // len(table)
-    first = index.astype(np.uint32) * np.uint32(width)
-    return [entry(table, first + np.uint32(k)) for k in range(width)]
+    return list(rows(table, index).T)
+
+
+def entry(table: Array, index: Array) -> Array:
+    """Entries of the flattened table."""
+    return rows(table.ravel(), index)[:, 0]
 
 
 class Frame(NamedTuple):
@@ -56,7 +61,13 @@ class Frame(NamedTuple):
         """How far below zero rounding may take each weight."""
         share = rounding_of(precision, x[0].dtype)
         distance = share * total(map(abs, [*x, *self.origin]))
-        return [distance * total(map(abs, slope)) + share for slope in self.slopes]
+        first, *others = (distance * total(map(abs, slope)) for slope in self.slopes)
+        # The first weight is what the others leave, so it has their errors too.
+        offset = list(map(operator.sub, x, self.origin))
+        terms = (
+            abs(g * v) for slope in self.slopes[1:] for g, v in zip(slope, offset, strict=True)
+        )
+        return [first + share * (1 + total(terms)), *others]
 
     def holds(self, x: Point, precision: Array) -> Array:
         margins = map(operator.add, self.weights(x), self.slack(x, precision))
@@ -111,6 +122,17 @@ def walk(
     return state >> 3, state & 7
 
 
+def is_at_rim(cells: Cells, cell: Array, x: Point) -> Array:
+    """Whether `exit_of` may have put a point here, although this cell holds it."""
+    frame = Frame.of(cells, cell, x[0].dtype)
+    weights, slack = frame.weights(x), frame.slack(x, cells.precision)
+    faces = list(zip(row(cells.neighbours, cell), weights, slack, strict=True))
+    behind_baffle = ((other == NONE) & (w < 4 * _BEYOND * s) for other, w, s in faces)
+    # Within rounding, a thin wedge reaches well past its edge.
+    past_edge = (total(1 * (w < s) for _, w, s in faces) > 1) & (reduce(jnp.minimum, weights) < 0)
+    return reduce(operator.or_, behind_baffle, past_edge)
+
+
 def exit_of(
     cells: Cells, cell: Array, face: Array, old: Vector, new: Vector
 ) -> tuple[Array, Vector, Vector]:
@@ -125,4 +147,4 @@ def exit_of(
     size = jnp.sqrt(total(along**2 for along in slope))
     normal = stack(*slope, *[0 * size] * (3 - d)) / size
     slack = lax.select_n(face, *frame.slack(list(point[:d]), cells.precision))
-    return fraction, point - BEYOND * slack / size * normal, normal
+    return fraction, point - _BEYOND * slack / size * normal, normal
