@@ -34,6 +34,11 @@ def _options(case: Case) -> settings.Settings:
     settings.check_keys(options, _KEYS)
     if options.keys().isdisjoint(_UNKNOWNS):
         raise InputError('Name what to fit, as in parameters = ["flow.rate"].')
+    if case.options.diffusion is not None:
+        raise InputError(
+            "A fit compares single tracks, and diffusion makes them random. Remove diffusion "
+            "from [run]."
+        )
     if "noise" in options:
         options["noise"] = settings.numbers("noise", options["noise"])
     if isinstance(options.get("release"), str):

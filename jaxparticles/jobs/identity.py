@@ -14,9 +14,13 @@ from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow, FlowSample
+from jaxparticles.flows.mesh.flow import MeshFlow
 from jaxparticles.flows.turbulence.isotropic import recipe_of
 from jaxparticles.forces.custom import for_each
 from jaxparticles.io.cases.case import Case, flow_files
+from jaxparticles.io.cases.walls import wall_files
+from jaxparticles.io.sources.foam import foam_case
+from jaxparticles.io.sources.listings import files_behind
 from jaxparticles.matter import Fluid
 from jaxparticles.numerics.functions import has_users_code
 from jaxparticles.scheme.state import Tile
@@ -46,9 +50,12 @@ _FROM_THE_DIGEST = ".snapshots.speeds"  # which version 2 lacks
 
 
 def files_digest(paths: list[Path]) -> str:
-    """The digest of one file, or of the digests of a series."""
-    digests = list(map(_file_digest, paths))
-    return digests[0] if len(paths) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
+    """The digest of one file, or of the digests of a series and of all that it refers to."""
+    digests = [_file_digest(file) for path in paths for file in files_behind(path)]
+    # The names of an OpenFOAM case's folders are its times.
+    digests += [repr((case.times, case.is_steady)) for case in map(foam_case, paths) if case]
+    joined = "".join(digests)
+    return joined if len(digests) == 1 else hashlib.sha256(joined.encode()).hexdigest()
 
 
 def _file_digest(path: Path) -> str:
@@ -63,10 +70,13 @@ def _entries(name: str, value: object) -> Iterator[tuple[str, Entry]]:
     """The entries of a value and of all that it holds, under dotted names."""
     if dataclasses.is_dataclass(value):
         yield name, type(value).__name__
-        for field in dataclasses.fields(value):
+        fields = dataclasses.fields(value)
+        if isinstance(value, MeshFlow):  # Its tables are large, and each machine rounds its own.
+            fields = tuple(field for field in fields if not field.name.startswith("_"))
+        for field in fields:
             if field.default is not dataclasses.MISSING:
                 yield from _entries(f"{_DEFAULT}{name}.{field.name}", field.default)
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        value = {field.name: getattr(value, field.name) for field in fields}
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _entries(f"{name}.{key}" if name else key, item)
@@ -97,12 +107,14 @@ def _as_array(value: object) -> np.ndarray | None:
 
 
 def input_files(case: Case) -> list[Path]:
-    """The files that a case names."""
-    return [path for paths in _files_by_key(case).values() for path in paths]
+    """The files that a case names, and those that they stand for."""
+    named = [path for paths in _files_by_key(case).values() for path in paths]
+    return list(dict.fromkeys(file for path in named for file in (path, *files_behind(path))))
 
 
 def _files_by_key(case: Case) -> dict[str, list[Path]]:
     found = flow_files(case.tables["flow"], case.path.parent)
+    found |= wall_files(case.tables.get("walls", []), case.path.parent)
     for key in _FILE_KEYS:
         value: object = case.tables
         for part in key.split("."):
@@ -118,7 +130,7 @@ def case_identity(case: Case) -> Identity:
     tables |= {"walls": case.tables["walls"]} if case.options.walls else {}
     identity = {key: value for key, value in _entries("", tables) if key not in _FREE_KEYS}
     for key, paths in _files_by_key(case).items():
-        name = paths[0].name + " and the files after it" * (len(paths) > 1)
+        name = paths[0].absolute().name + " and the files after it" * (len(paths) > 1)
         identity[key] = {"sha256": files_digest(paths), "file": name}
     return identity
 
