@@ -27,9 +27,10 @@ def is_closed(name: str, points: np.ndarray, faces: np.ndarray, normals: np.ndar
     _, joint, sharing = np.unique(joint, return_inverse=True, return_counts=True)
     balance, sharing = np.bincount(joint, sense)[joint], sharing[joint]
     if (turned := np.flatnonzero((sharing == 2) & (balance != 0))).size:
+        first = where(points[[start[turned[0]], end[turned[0]]]])
         warnings.warn(
             f"{name} has inconsistent normals: neighbours face opposite ways in "
-            f"{turned.size // 2:,} places, such as {where(points[[start[turned[0]], end[turned[0]]]])}. "
+            f"{turned.size // 2:,} places, such as {first}. "
             "It stops particles all the same, but a release on its wrong side cannot be detected.",
             stacklevel=5,
         )

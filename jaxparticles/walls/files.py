@@ -32,15 +32,15 @@ def read_triangles(path: str) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"The surface {path} must be a file that ends in .stl, .obj or .ply.")
     if not contents.strip():
         raise InputError(f"The surface {path} is an empty file.")
-    data = _read(path, suffix, contents)
-    if not data.GetNumberOfPolys():
+    data = _read(path, suffix, contents + _stopper(contents) * (suffix == ".ply"))
+    if not data.GetPolys().GetNumberOfConnectivityIds():
         raise InputError(f"{path} holds no faces. It may be cut short, or hold only points.")
     points = vtk_to_numpy(data.GetPoints().GetData()).astype(float)
     indices = vtk_to_numpy(data.GetPolys().GetConnectivityArray())
-    if (bad := (indices < 0) | (indices >= len(points))).any():
+    if ((indices < 0) | (indices >= len(points))).any():
         raise InputError(
-            f"{path} is damaged or cut short: a face has the bad index {indices[bad][0]}, and "
-            f"there are {len(points):,} points."
+            f"{path} is damaged or cut short: a face has a bad index, which names none of its "
+            f"{len(points):,} points."
         )
     if data.GetPolys().IsHomogeneous() != 3 and np.isfinite(points).all():
         splitter = vtkTriangleFilter()
@@ -48,6 +48,13 @@ def read_triangles(path: str) -> tuple[np.ndarray, np.ndarray]:
         splitter.Update()
         indices = vtk_to_numpy(splitter.GetOutput().GetPolys().GetConnectivityArray())
     return points, indices[: len(indices) // 3 * 3].reshape(-1, 3).copy()
+
+
+def _stopper(ply: bytes) -> bytes:
+    """VTK invents the faces that a PLY file lacks. After this, they have bad indices."""
+    if b"format ascii" not in ply[:200]:
+        return b"\x03" * 64
+    return b" -1 -1 -1 -1\n" * (not ply.endswith(b"\n")) + b"3 -1 -1 -1\n"
 
 
 def _read(path: str, suffix: str, contents: bytes) -> vtkPolyData:

@@ -29,7 +29,7 @@ SUPPORTS = 3  # the most faces of one surface that hold a particle, as in the co
 GENTLE = float(np.cos(np.radians(30)))  # A sliding particle takes a lesser fold for a curve.
 _ALIKE = 1 - 1e-5  # the cosine between normals that count as one
 _TOUCHING = 1e-5  # a gap, as a share of the radius, that counts as none
-_FILE_ROUNDING = 1e-6  # of coordinates that were once stored in single precision
+FILE_ROUNDING = 1e-6  # of coordinates that were once stored in single precision
 
 Path = tuple[Vector, Vector, Vector, Vector]
 
@@ -155,7 +155,7 @@ def first_contact(
     rounding = rounding + float(np.finfo(dtype).eps) * (travel + 4 * bulge)
     reach = jnp.maximum(reach, (SKIN - 1) * rounding)
     # A release on an inlet may lie just behind it, if the inlet's points have been rounded.
-    front = jnp.maximum(rounding, _FILE_ROUNDING * tree.size) if is_outlet else rounding
+    front = jnp.maximum(rounding, FILE_ROUNDING * tree.size) if is_outlet else rounding
     back_reach = jnp.maximum(reach, 2 * front)
     sweep = Sweep((origin, linear, quadratic, cubic), since, reach, back_reach, front, rounding)
     margin = back_reach + bulge + rounding

@@ -8,15 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxparticles.errors import InputError
-from jaxparticles.numerics.arrays import Numbers, known_value, known_values
+from jaxparticles.numerics.arrays import Numbers, known_value, known_values, without_derivative
 from jaxparticles.numerics.products import Vector
 from jaxparticles.walls.distance import contact_distance, gap_rounding, gaps
-from jaxparticles.walls.queries import Nearest, first_contact, nearest, rounding_of
+from jaxparticles.walls.queries import FILE_ROUNDING, Nearest, first_contact, nearest, rounding_of
 from jaxparticles.walls.surface import Surface
 from jaxparticles.walls.wall import Wall, Walls
 
 _RAY = (0.6123, 0.7457, 0.2627)  # along no edge that a surface is likely to have
-_ON_IT = 1e-6  # of a surface's size; its points may have been rounded to single precision
 _FLIP = "Give the wall flip=True to turn them round."
 
 
@@ -29,20 +28,26 @@ def _overlaps(wall: Wall, position: Vector, radius: Array) -> tuple[Array, Array
     """Also the `facing` of a surface's nearest triangle, which is zero for a particle on it."""
     if wall.surface is None:
         return ~(gaps((wall,), position, radius)[0][0] >= -gap_rounding(position, radius)), None
-    return _overlaps_surface(wall.surface, position, contact_distance(wall, radius))
+    surface, position, reach = without_derivative(
+        (wall.surface, position, contact_distance(wall, radius))
+    )
+    near = nearest(surface, position, jnp.inf)
+    too_near, facing, asks = _sides(surface, near, reach)
+    if (known := known_value(asks)) is not None and not known.any():
+        return too_near, facing  # which spares a compilation
+    return too_near | _is_shut_out(surface, position, near, asks), facing
 
 
 @jax.jit
-def _overlaps_surface(surface: Surface, position: Vector, reach: Array) -> tuple[Array, Array]:
-    position, reach = jax.lax.stop_gradient((position, reach))
-    near = nearest(surface, position, jnp.inf)
-    size = jnp.asarray(surface.tree.size, position.dtype)
-    slack = jnp.maximum(_ON_IT * size, 2 * rounding_of(surface, position.dtype))
+def _sides(surface: Surface, near: Nearest, reach: Array) -> tuple[Array, Array, Array]:
+    """Who is too near, the `facing`, and who seems to be behind a closed surface."""
+    size = jnp.asarray(surface.tree.size, reach.dtype)
+    slack = jnp.maximum(FILE_ROUNDING * size, 2 * rounding_of(surface, reach.dtype))
     facing = jnp.where(near.distance > slack, near.facing, 0)
-    is_behind = _is_shut_out(surface, position, near, surface.is_closed & (facing < 0))
-    return ~(near.distance >= reach - slack) | is_behind, facing
+    return ~(near.distance >= reach - slack), facing, surface.is_closed & (facing < 0)
 
 
+@jax.jit
 def _is_shut_out(surface: Surface, position: Vector, near: Nearest, asks: Array) -> Array:
     """Beside a sharp edge, the nearest triangle may face away from the fluid. A ray settles it."""
     zero = jnp.zeros_like(position)

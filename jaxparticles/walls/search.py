@@ -12,7 +12,11 @@ from jaxparticles.numerics.products import Vector
 from jaxparticles.walls.facets import Facet, dot
 from jaxparticles.walls.tree import FAN, Tree, first_node
 
-_CPU_GROUP = 32  # the particles that walk together; all wait for the slowest
+
+_CPU_GROUP = 16  # the particles that walk together; all wait for the slowest
+_PATIENCE = 2  # the particles at leaves who wait for each that is still descending
+_LEVEL = 26  # the bits of a node's number
+_FIRST_NODES = 0x55555555  # Its lowest 2·k bits are the number of nodes above level k.
 
 # (query, boxes (15, child, n)) → a lower bound of the scores in each box
 Bound = Callable[[PyTree, Array], Array]
@@ -58,48 +62,64 @@ def _walk(
     In place of a stack, each level keeps the bounds of the children that are still to be visited.
     """
     depth, count = tree.depth, len(best)
-    levels, children = jnp.arange(depth)[:, None, None], jnp.arange(FAN)[:, None]
+    levels = jnp.arange(depth, dtype=jnp.int32)[:, None, None]
+    children = jnp.arange(FAN, dtype=jnp.int32)[:, None]
+    # A place holds a node's level and its number on that level. It is negative after the walk.
+    at_leaves = depth << _LEVEL
 
-    def onward(pending: Array, level: Array, node: Array, best: Array) -> tuple:
-        """To the best child on the deepest level that has one. Level −1 says that none has."""
-        deepest, bounds = jnp.full_like(level, -1), pending[0]
+    def parted(place: Array) -> tuple[Array, Array]:
+        return place >> _LEVEL, place & (1 << _LEVEL) - 1
+
+    def onward(pending: Array, place: Array, best: Array) -> Array:
+        """To the best child on the deepest level that has one."""
+        (level, node), deepest, bounds = parted(place), jnp.full_like(place, -1), pending[0]
         for i in range(depth):
             is_open = _least(pending[i])[0] < best
             deepest, bounds = jnp.where(is_open, i, deepest), jnp.where(is_open, pending[i], bounds)
-        child = _least(bounds)[1]
-        node = (node >> 2 * jnp.maximum(level - deepest, 0)) * FAN + child
-        return jnp.where(deepest < 0, -1, deepest + 1), node
+        node = (node >> 2 * jnp.maximum(level - deepest, 0)) * FAN + _least(bounds)[1]
+        return jnp.where(deepest < 0, -1, (deepest + 1 << _LEVEL) + node)
 
-    def visited(pending: Array, level: Array, node: Array) -> Array:
-        return jnp.where((levels == level - 1) & (children == node % FAN), jnp.inf, pending)
+    def visited(pending: Array, place: Array) -> Array:
+        level, node = parted(place)
+        return jnp.where((levels == level - 1) & (children == node & FAN - 1), jnp.inf, pending)
 
-    def is_inner(level: Array) -> Array:
-        return (level >= 0) & (level < depth)
+    def is_inner(place: Array) -> Array:
+        return (place >= 0) & (place < at_leaves)
+
+    def descends(walk: tuple) -> Array:
+        """Those at leaves wait, until they are many enough to pay for the dearer test there."""
+        return jnp.where(is_inner(walk[1]), _PATIENCE, -1 * (walk[1] >= 0)).sum() > 0
 
     def to_next_leaf(carry: tuple) -> tuple:
-        *walk, best, found = carry
+        pending, place, best, found = carry
 
         def descend(walk: tuple) -> tuple:
-            pending, level, node = walk
-            bounds = bound(query, _rows(tree.boxes, first_node(jnp.maximum(level, 0)) + node, 15))
-            pending = jnp.where(levels == level, bounds, visited(pending, level, node))
-            after, there = onward(pending, level, node, best)
-            moves = is_inner(level)
-            return pending, jnp.where(moves, after, level), jnp.where(moves, there, node)
+            pending, place = walk
+            level, node = parted(jnp.maximum(place, 0))
+            bounds = bound(
+                query, _rows(tree.boxes, (_FIRST_NODES & (1 << 2 * level) - 1) + node, 15)
+            )
+            pending = jnp.where(levels == place >> _LEVEL, bounds, visited(pending, place))
+            return pending, jnp.where(is_inner(place), onward(pending, place, best), place)
 
-        pending, level, node = lax.while_loop(lambda w: is_inner(w[1]).any(), descend, tuple(walk))
-        rows = _rows(tree.leaves, node, 12)
-        least, slot = _least(score(query, Facet.of(rows), best, level == depth))
-        better = (level == depth) & (least < best)
+        pending, place = lax.while_loop(descends, descend, (pending, place))
+        is_leaf, leaf = place >= at_leaves, parted(place)[1]
+        rows = _rows(tree.leaves, leaf, 12)
+        least, slot = _least(score(query, Facet.of(rows), best, is_leaf))
+        better = is_leaf & (least < best)
         best = jnp.where(better, least, best)
-        found = jnp.where(better, node * rows.shape[1] + slot, found)
-        pending = visited(pending, level, node)
-        return pending, *onward(pending, level, node, best), best, found
+        found = jnp.where(better, leaf * rows.shape[1] + slot, found)
+        pending = visited(pending, place)
+        return pending, jnp.where(is_leaf, onward(pending, place, best), place), best, found
 
     zero = jnp.zeros(count, jnp.int32)
-    pending = jnp.full((depth, FAN, count), jnp.inf, best.dtype)
-    start = pending, jnp.where(asks, zero, -1), zero, best, zero - 1
-    return lax.while_loop(lambda carry: (carry[1] >= 0).any(), to_next_leaf, start)[3:]
+    start = (
+        jnp.full((depth, FAN, count), jnp.inf, best.dtype),
+        jnp.where(asks, zero, -1),
+        best,
+        zero - 1,
+    )
+    return lax.while_loop(lambda carry: (carry[1] >= 0).any(), to_next_leaf, start)[2:]
 
 
 def least_score(

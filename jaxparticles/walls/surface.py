@@ -63,7 +63,6 @@ def as_surface(given: SurfaceLike, length_unit: str | None, flip: bool) -> Surfa
     joins = (faces != np.roll(faces, 1, axis=1)).all(axis=1)
     closed = is_closed(name, points, faces[joins], areas[joins])
     volume = np.einsum("ti,ti->", areas, corners[:, 0] - corners[0, 0])
-    # In the plane, each triangle's area is the square of its segment's length.
     if faces.shape[1] == 2:
         volume = np.einsum("ti,ti->", points[faces[:, 0]], points[faces[:, 1]][:, ::-1] * [-1, 1])
     flags = map(np.asarray, (closed, volume < 0, length_unit is not None))

@@ -153,7 +153,7 @@ def _stopped_on(
     checked: Array,
     coeffs: Coefficients,
 ) -> Halt:
-    """A move that walls have deflected may cross an outlet or a sticky surface that its arc missed."""
+    """A deflected move may cross an outlet or a sticky surface that its arc missed."""
     first = jnp.full_like(since, NO_CONTACT)
     for i, wall in enumerate(walls):
         if wall.surface is not None and wall.restitution is None:

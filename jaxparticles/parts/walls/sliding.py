@@ -58,12 +58,12 @@ def _faces(wall: Wall, position: Vector, radius: Array, within: Array) -> tuple[
     return normals[:, 0].at[0].set(gap[0]), normals.at[0].set(normal[0])
 
 
-def _reachable(
+def reachable(
     walls: Walls, origin: Vector, target: Vector, radius: Array, checked: Bool[Array, " n"]
 ) -> tuple[Vector, Bool[Array, "wall n"]]:
     """A point near the target that a straight line from `origin` reaches, and the walls in the way.
 
-    Each face that blocks the line pushes the target onto its own plane, and the line is tried again.
+    Each face that blocks the line pushes the target onto its plane, and the line is tried again.
     """
     smooth = tuple(wall for wall in walls if wall.surface is None)
     zero = jnp.zeros_like(origin[0])
@@ -116,7 +116,7 @@ def slid(
             gap, normal = gaps((wall,), target, radius)
             push = jnp.where(resting[i] | (gap[0] < 0), -gap[0], 0)
             target, checked = target + push * normal[0], checked | (push != 0)
-    position, blocked = _reachable(walls, origin, target, radius, checked)
+    position, blocked = reachable(walls, origin, target, radius, checked)
     held = resting | (blocked & resting.any(axis=0))
     within = jnp.where(held, length(position - origin), -jnp.inf)
     faces = [_faces(wall, position, radius, within[i]) for i, wall in enumerate(walls)]
