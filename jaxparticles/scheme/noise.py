@@ -16,6 +16,7 @@ class Noise(NamedTuple):
 
     free: Vector  # without walls
     taken: Vector  # after any reflection
+    reach: Float[Array, " n"]  # a wall that is further from either end is not touched
     # From the gap to a wall and its normal: the step's standard deviation on the way there.
     spread: Callable[[Float[Array, " n"], Vector], Float[Array, " n"]]
     # For each whole number from 0: two further random numbers between 0 and 1.

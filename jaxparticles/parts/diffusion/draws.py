@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.random import threefry2x32_p
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from jaxparticles.numerics.products import materialised
+from jaxparticles.numerics.trigonometry import sin_cos
 
 # Each step has a stream of pairs of numbers. These are the first places of each use.
 MOVE, WALLS, SAVES = 0, 2, 2**30
@@ -29,11 +29,12 @@ def uniform(
 def normal(
     seed: Array, particle: Int[Array, " n"], step: Array, place: Array | int, dtype: np.dtype
 ) -> Float[Array, "4 ... n"]:
-    """Standard normal ones, from this `place` and the next."""
+    """Standard normal ones, from this `place` and the next, by Box and Muller's method."""
     shape = jnp.broadcast_shapes(*map(jnp.shape, (particle, step, place)))
     places = place + jnp.arange(2, dtype=np.int32).reshape(2, *[1] * len(shape))
-    drawn = uniform(seed, particle, step, places, dtype).reshape(4, *shape)
-    return materialised(ndtri(drawn))
+    size, turn = materialised(uniform(seed, particle, step, places, dtype))
+    size = materialised(jnp.sqrt(-2 * jnp.log(size)))
+    return jnp.concatenate([size * part for part in sin_cos(2 * np.pi * turn)])
 
 
 def bridge(

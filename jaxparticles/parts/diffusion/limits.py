@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -76,7 +77,7 @@ def _survey(part: "Diffusing", run: Preview, step: float) -> _Survey | None:
     part = eqx.tree_at(lambda part: part.seed, part, np.uint32(0))
     given = without_derivative((part, run, np.asarray(step, run.time.dtype)))
     found = known_values(_surveyed(*given))
-    return found and _Survey(*map(np.asarray, found))
+    return found and jax.tree.map(np.asarray, found)
 
 
 def _bent(survey: _Survey) -> list[int]:

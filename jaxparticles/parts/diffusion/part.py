@@ -29,6 +29,7 @@ BOLTZMANN = 1.380649e-23  # J/K
 # Errors that are as random as the path mostly cancel. The bias that is left is of second order,
 # and about this many times smaller than their square.
 _CANCELLING = 30
+_REACH = 3  # times the root mean square of a displacement
 _ON_NODE = 1e-6  # of a step
 _CURVED = 0.1  # the bias of the density, over the misfit of a linear diffusivity
 
@@ -150,6 +151,7 @@ class Diffusing(Part):
         now.noise = Noise(
             free,
             free,
+            _REACH * root(2 * now.tile.problem.dt * walk.tensor.diagonal.sum(axis=0)),
             partial(walk.tensor.spread, duration),
             lambda place: draws.uniform(*where, draws.WALLS + place, dtype),
         )
@@ -224,7 +226,7 @@ class Diffusing(Part):
             return False
         invalid = (self.temperature < 0) | (self.schmidt <= 0)
         invalid |= (self.temperature > 0) & (not self.is_thermal)
-        if self.field is None and not callable(self.diffusivity):
+        if self.diffusivity is not None and not callable(self.diffusivity):
             invalid |= self.diffusivity < 0
         if any(can_bounce(part.boundaries) for part in problem.parts):
             given = initial.radius, initial.density, initial.position, problem.start, problem.start

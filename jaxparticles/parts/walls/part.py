@@ -6,15 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxparticles.errors import InputError
 from jaxparticles.matter import Particles
-from jaxparticles.numerics.arrays import Numbers, at_full_precision, is_transforming, known_value
+from jaxparticles.numerics.arrays import Numbers, at_full_precision, is_transforming
 from jaxparticles.numerics.products import Vector
 from jaxparticles.parts.walls.contact import Arc, deposited
 from jaxparticles.scheme.part import Now, Part
 from jaxparticles.scheme.state import Halt, InitialConditions, Problem, Tile
 from jaxparticles.status import Status
-from jaxparticles.walls import Walls, frozen_wall, gaps, overlaps
+from jaxparticles.walls import Walls, check_release, frozen_wall, gaps, overlaps
 
 
 class Boundary(Part):
@@ -29,15 +28,7 @@ class Boundary(Part):
     def around(cls, particles: Particles, walls: Walls, dtype: np.dtype) -> Self:
         """Refuses particles that are released inside a wall."""
         walls = tuple(frozen_wall(wall, dtype) for wall in walls)
-        position = jnp.asarray(particles.position, dtype).reshape(-1, 3).T
-        inside = known_value(overlaps(walls, position, jnp.asarray(particles.radius, dtype)))
-        if inside is not None and inside.any():
-            particle, wall = np.argwhere(inside.T)[0]
-            raise InputError(
-                f"Particle {particle} is released inside wall {wall}, or where its distance is NaN "
-                f"({inside.any(axis=0).sum():,} in all). A centre must be at least one radius from "
-                "each wall, on the side to which the normal points."
-            )
+        check_release(walls, particles.position.reshape(-1, 3).T, particles.radius, dtype)
         return cls(walls)
 
     @property

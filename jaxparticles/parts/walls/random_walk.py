@@ -1,7 +1,10 @@
 """Walls in the way of a random walk, whose path between two steps is a Brownian bridge."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxparticles.numerics.arrays import without_derivative
 from jaxparticles.numerics.products import Vector
 from jaxparticles.parts.walls.bounce import _refusing_derivatives
-from jaxparticles.parts.walls.contact import NO_CONTACT, Arc, contacts
+from jaxparticles.parts.walls.contact import NO_CONTACT, Arc, meeting
 from jaxparticles.parts.walls.part import Boundary
 from jaxparticles.parts.walls.reaction import outside
 from jaxparticles.scheme.noise import Noise
@@ -24,10 +27,15 @@ _GRAZING = 1e-3  # the angle below which it slides along a curved wall instead
 
 
 class Near(NamedTuple):
-    """The walls, as seen from the particles."""
+    """The walls that stop particles, as seen from them."""
 
     gap: Float[Array, "wall n"]
     normals: Float[Array, "wall 3 n"]
+
+    @classmethod
+    def of(cls, walls: Walls, position: Vector, radius: Array, reach: Array | float) -> Self | None:
+        stopping = tuple(wall for wall in walls if wall.restitution is None)
+        return cls(*gaps(stopping, position, radius, reach)) if stopping else None
 
 
 class Way(NamedTuple):
@@ -45,33 +53,30 @@ class Way(NamedTuple):
         return self.arc.at(1.0)
 
 
-def straight(origin: Vector, end: Vector) -> Arc:
-    zero = jnp.zeros_like(origin)
-    return Arc(origin, end - origin, zero, zero)
-
-
 def _to_next_contact(walls: Walls, way: Way, radius: Array, mirrors: np.ndarray) -> Way:
-    arc, free = way.arc, jnp.stack([way.goes_on] * len(walls))
-    fractions = contacts(walls, arc, radius, jnp.zeros_like(way.passed), free)
+    arc, zero = way.arc, jnp.zeros_like(way.passed)
+    met = [meeting(wall, arc, radius, zero, way.goes_on) for wall in walls]
+    fractions = jnp.stack([fraction for fraction, _ in met])
     hit = (fraction := fractions.min(axis=0)) < NO_CONTACT
     which = hit & (jnp.arange(len(walls))[:, None] == fractions.argmin(axis=0))
-    fraction, turns = jnp.where(hit, fraction, 0), (which & mirrors).any(axis=0)
+    fraction = jnp.where(hit, fraction, 0)
     end = point = arc.at(fraction)
-    scatter = way.scatter
-    if mirrors.any():
-        normal = jnp.where(which[:, None], gaps(walls, point, radius)[1], 0).sum(axis=0)
-        rest, across = way.end - point, along(scatter, normal)
-        overshoot = jnp.maximum(-along(rest, normal), 0)
+    scatter, turns, rest = way.scatter, hit & False, way.end - point
+    least = _GRAZING * abs(rest).sum(axis=0)
+    for i in np.flatnonzero(mirrors):
+        normal = gaps(walls[i : i + 1], point, radius)[1][0] if met[i][1] is None else met[i][1]
+        across, overshoot = along(way.scatter, normal), jnp.maximum(-along(rest, normal), 0)
         # Only the random part comes back. Without it, a particle slides on the wall.
         rebound = jnp.minimum(overshoot, abs(across))
-        end = jnp.where(turns, way.end + (overshoot + rebound) * normal, point)
-        scatter = scatter - 2 * across * normal
-        turns &= rebound > _GRAZING * abs(rest).sum(axis=0)
-    arc = Arc(
-        *(jnp.where(hit, new, old) for new, old in zip(straight(point, end), arc, strict=True))
-    )
-    passed = way.passed + (1 - way.passed) * fraction
-    return Way(arc, scatter, passed, turns, way.is_touched | hit, way.stuck | (which & ~mirrors))
+        if walls[i].surface is None:  # `outside` then bends the slide
+            turns |= which[i] & (rebound > least)
+        else:
+            turns, rebound = turns | which[i], jnp.maximum(rebound, least)
+        end = jnp.where(which[i], way.end + (overshoot + rebound) * normal, end)
+        scatter = jnp.where(which[i], way.scatter - 2 * across * normal, scatter)
+    arc = jax.tree.map(partial(jnp.where, hit), Arc.straight(point, end), arc)
+    passed, stuck = way.passed + (1 - way.passed) * fraction, which & ~mirrors[:, None]
+    return Way(arc, scatter, passed, turns, way.is_touched | hit, way.stuck | stuck)
 
 
 def followed(
@@ -81,7 +86,7 @@ def followed(
 
     A mirror keeps an even scatter exactly even, whatever the wall's shape.
     """
-    mirrors = np.array([[all_mirror or wall.restitution is not None] for wall in walls])
+    mirrors = np.array([all_mirror or wall.restitution is not None for wall in walls])
     stuck = jnp.zeros((len(walls), len(free)), bool)
     way = Way(arc, scatter, jnp.zeros_like(scatter[0]), free, stuck[0], stuck)
     if not mirrors.any():
@@ -93,9 +98,9 @@ def followed(
         (0, way),
     )
     end = jnp.where(way.goes_on, way.arc.origin, way.end)
-    mirroring = tuple(wall for wall, mirror in zip(walls, mirrors, strict=True) if mirror)
-    none = jnp.zeros((len(mirroring), len(free)), bool)
-    return outside(mirroring, end, radius, none)[0], way
+    if smooth := tuple(walls[i] for i in np.flatnonzero(mirrors) if walls[i].surface is None):
+        end = outside(smooth, end, radius, stuck[: len(smooth)])[0]
+    return end, way
 
 
 def _first_touch(chord: Array, depth: Array, uniform: Float[Array, "2 n"]) -> Array:
@@ -127,12 +132,14 @@ def caught(
     stopping = [i for i, wall in enumerate(walls) if wall.restitution is None]
     span = jnp.where(way.stuck.any(axis=0), jnp.maximum(way.passed, 1e-9), 1)
     found = []
-    for i in stopping:
-        spread = noise.spread(near[0].gap[i], near[0].normals[i])
+    for k, i in enumerate(stopping):
+        spread = noise.spread(near[0].gap[k], near[0].normals[k])
         floor = jnp.finfo(spread.dtype).tiny ** 0.45  # whose square a derivative can divide by
-        first, last = (jnp.clip(n.gap[i] / jnp.maximum(spread, floor), 0, 1e8) for n in near)
+        first, last = (jnp.clip(n.gap[k] / jnp.maximum(spread, floor), 0, 1e8) for n in near)
         last = jnp.where(way.stuck[i], first * (1 - span) / span, last / span)
-        unseen = (spread > 0) & (noise.uniform(2 * i)[0] < jnp.exp(-2 * first * last))
+        # A surface that is out of reach has no normal.
+        is_near = (spread > 0) & near[0].normals[k].any(axis=0) & near[1].normals[k].any(axis=0)
+        unseen = is_near & (noise.uniform(2 * i)[0] < jnp.exp(-2 * first * last))
         found.append((free & (way.stuck[i] | unseen), first, last))
     touches = jnp.stack([touch for touch, _, _ in found])
 
@@ -142,35 +149,38 @@ def caught(
             chord = jnp.where(way.stuck[i], span, first / jnp.maximum(first + last * span, 1e-9))
             time = _first_touch(chord, first * last, noise.uniform(2 * i + 1))
             times.append(jnp.where(touch, jnp.where(way.stuck[i], time, time * span), NO_CONTACT))
-        fraction = jnp.minimum((times := jnp.stack(times)).min(axis=0), 1)
+        fraction = jnp.minimum(jnp.stack(times).min(axis=0), 1)
         point = ends[1] + jnp.maximum(1 - fraction / span, 0) * (ends[0] - ends[1])
         gap, normals = gaps(tuple(walls[i] for i in stopping), point, radius)
-        which = jnp.arange(len(stopping))[:, None] == times.argmin(axis=0)
+        which = jnp.arange(len(stopping))[:, None] == jnp.stack(times).argmin(axis=0)
         return point - (jnp.where(which, gap, 0)[:, None] * normals).sum(axis=0), fraction
 
-    return touches.any(axis=0), *lax.cond(touches.any(), placed, lambda: (ends[1], span))
+    point, fraction = lax.cond(touches.any(), placed, lambda: (ends[1], span))
+    return touches.any(axis=0), point, fraction
 
 
 class Scattering(Boundary):
     """Walls among particles that diffuse. Its state is `Near`."""
 
     def released(self, now: Now) -> None:
-        now.parts[self.name] = Near(*gaps(self.walls, now.position, now.at.body.radius))
+        now.parts[self.name] = Near.of(self.walls, now.position, now.at.body.radius, np.inf)
 
     def _meet(self, now: Now, arc: Arc, halt: Halt) -> Halt:
         noise, walls, radius = now.noise, self.walls, now.tile.body.radius
         assert noise is not None
         arc = arc._replace(linear=arc.linear + noise.free)
         if can_bounce(walls):
-            arc = _refusing_derivatives(arc, now.parts[self.name].gap)
+            arc = _refusing_derivatives(
+                arc, radius, *jax.tree.leaves(eqx.filter(walls, eqx.is_inexact_array))
+            )
         end, way = followed(walls, arc, noise.free, radius, halt.is_free)
         # The move itself is summed with less rounding than the arc.
         end = jnp.where(way.is_touched, end, now.position)
-        near = now.parts[self.name], Near(*gaps(walls, end, radius))
+        near = now.parts[self.name], Near.of(walls, end, radius, lax.stop_gradient(noise.reach))
         turned = jnp.where(way.stuck.any(axis=0), 0, end - now.position)
         now.noise, now.position = noise._replace(taken=noise.free + turned), end
         now.parts[self.name] = near[1]
-        if all(wall.restitution is not None for wall in walls):
+        if near[1] is None:
             return halt
         found = caught(walls, noise, way, (arc.origin, end), near, radius, halt.is_free)
         return halt.including(*found, now.coeffs)
@@ -181,6 +191,6 @@ class Scattering(Boundary):
         )
         free = jnp.isfinite(fixed + origin).all(axis=0)
         end, way = followed(
-            walls, straight(origin, fixed), fixed - origin, radius, free, all_mirror=True
+            walls, Arc.straight(origin, fixed), fixed - origin, radius, free, all_mirror=True
         )
         return position + jnp.where(way.is_touched, end - fixed, 0)

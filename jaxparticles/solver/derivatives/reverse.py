@@ -31,7 +31,7 @@ def _grafted(value: Array, donor: Array) -> Array:
 
 def _varying(loop: LoopState) -> dict:
     """The fields that have a derivative."""
-    fields = {"state": loop.state, "saves": loop.saves, "shared": loop.shared}
+    fields: dict = {"state": loop.state, "saves": loop.saves, "shared": loop.shared}
     fields |= {"trails": loop.trails}
     halt = {"stop_lag": loop.stop_lag, "stop_position": loop.stop_position}
     return fields if loop.stop_lag is None else fields | halt
