@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import permutations
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+from scipy.constants import Boltzmann
 from scipy.special import erfcx
 
 from jaxparticles import flows
+from jaxparticles.diffusion import Diffusion
+from jaxparticles.flows.mesh.flow import MeshFlow
 from jaxparticles.matter import Fluid, Spheres
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.solver.compiled import in_tiles, plain_run
@@ -110,6 +114,42 @@ def walls(count: int, dtype: type) -> Trial:
     return Trial(run, radius + 0.5 * (reach - gap), 1e-4)
 
 
+def mesh(count: int, dtype: type) -> Trial:
+    """Spheres settle through a shear in a cube of six tetrahedra, and stick to its floor."""
+    radius, position = _cloud(count, dtype)
+    corners = 2.0 * np.indices((2, 2, 2)).reshape(3, 8).T - 1
+    cells = [np.cumsum([0, *edges]) for edges in permutations((1, 2, 4))]
+    flow = MeshFlow(corners, cells, np.outer(corners[:, 0], [0, 0.5, 0]))
+    boundary, speed = [flow.wall()], 2.0
+    density = 1 + 4.5 * speed / radius**2
+    spheres = Spheres(radius, density, position, (0, 0, -speed))
+
+    def run() -> tuple[Numbers, Numbers]:
+        given = flow, _FLUID, spheres, _TIMES
+        result = simulate(*given, model="stokes", walls=boundary, dt=1 / STEPS)
+        landed = np.asarray(result.stop_position)
+        return landed[:, 1], landed
+
+    x, y, z = position.T
+    return Trial(run, y + 0.5 * x * (z + 1 - radius) / speed, 1e-4)
+
+
+def diffusion(count: int, dtype: type) -> Trial:
+    """Along a wall that reflects them, spheres spread by 2Dt. Few of them give a rough mean."""
+    radius, diffusivity, times = 1e-4, 1e-5, np.linspace(0, 1, 65)
+    position = _cloud(count, dtype)[1] * np.array([1, 1, 0], dtype)
+    floor = [Wall((0, 0, -10 * radius), (0, 0, 1), restitution=1.0)]
+    heat = Diffusion(temperature=6 * np.pi * radius * diffusivity / Boltzmann)
+
+    def run() -> tuple[Numbers, Numbers]:
+        given = flows.shear(0.0), _FLUID, Spheres(radius, _DENSITY, position), times
+        result = simulate(*given, model="stokes", walls=floor, diffusion=heat, dt=1 / STEPS)
+        moves = np.diff(np.asarray(result.position, float)[..., :2], axis=1)
+        return np.mean(moves**2), result.position
+
+    return Trial(run, np.array(2 * diffusivity * times[1]), 0.03)
+
+
 def wake(count: int, dtype: type) -> Trial:
     """Spheres reach the speed of Schiller and Naumann's drag, which is a few per cent off."""
     position, reynolds = _cloud(count, dtype)[1], np.linspace(2, 20, count)
@@ -167,6 +207,8 @@ TRIALS: dict[str, Callable[[int, type], Trial]] = {
     BLOCKS: partial(one_tile, blocked=True),
     "grid": grid,
     "walls": walls,
+    "mesh": mesh,
+    "diffusion": diffusion,
     "wake": wake,
     "solved flow": solved_flow,
     "gradient": gradient,

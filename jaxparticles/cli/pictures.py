@@ -12,14 +12,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def picture_path(path: str, overwrite: bool, inputs: Iterable[FilePath], gif: bool = False) -> Path:
+def picture_path(
+    path: str, overwrite: bool, inputs: Iterable[FilePath], others: Iterable[str] = ()
+) -> Path:
     """Check that a picture can be written at `path`, which must not be one of the `inputs`."""
-    suffixes = [".png", ".pdf", ".svg", ".jpg", ".jpeg"] + [".gif"] * gif
+    suffixes = [".png", ".pdf", ".svg", ".jpg", ".jpeg", *others]
     if Path(path).suffix.lower() not in suffixes:
         raise InputError(f"The picture's name, {path}, must end in one of: {', '.join(suffixes)}.")
     return free_path(path, overwrite, inputs=inputs)
 
 
-def save(figure: "Figure", path: Path) -> None:
+def save(figure: "Figure", path: Path, tight: bool = False) -> None:
     with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=120)
+        figure.savefig(scratch, dpi=120, bbox_inches="tight" if tight else None)

@@ -1,23 +1,21 @@
-"""Draw a result file."""
+"""Draw a result file, or write it for ParaView."""
 
 import argparse
 import math
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxparticles import settings
 from jaxparticles.cli import console, machine, pictures
+from jaxparticles.cli.stored import StoredCase, catches
 from jaxparticles.errors import InputError
-from jaxparticles.flows.base import Flow
-from jaxparticles.io.cases.case import build_flow, flow_files
-from jaxparticles.io.files import replacing
+from jaxparticles.io.cases.walls import share
+from jaxparticles.io.files import free_path, replacing
 from jaxparticles.io.results.carrier import read_carrier
 from jaxparticles.io.results.reader import is_reduction, open_result, read_result, require_layout
-from jaxparticles.jobs.identity import files_digest
+from jaxparticles.solver.result import Result
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,54 +23,61 @@ if TYPE_CHECKING:
 # Of a larger result, every n-th particle is drawn.
 _MOST_PARTICLES = 20_000
 _MOST_POINTS = 2 * 10**6
+_FOR_PARAVIEW = (".vtp", ".vtkhdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", metavar="RESULT.nc")
-    formats = "also pdf, svg or jpg; gif animates"
+    formats = "also pdf, svg or jpg; gif animates; vtp and vtkhdf are for ParaView"
     parser.add_argument("--out", required=True, metavar="PICTURE.png", help=formats)
     parser.add_argument("--plane", help="such as xz; by default, the one with the most motion")
-    shown = "by default, the statistics if there are pairs, a solved flow or no tracks"
-    parser.add_argument("--show", choices=("tracks", "statistics", "vorticity"), help=shown)
+    shown = "by default, the statistics if there are pairs, a solved flow or no tracks; or else "
+    shown += "the deposits if a wall stopped a particle"
+    kinds = "tracks", "deposits", "statistics", "vorticity"
+    parser.add_argument("--show", choices=kinds, help=shown)
     recorded = "colour the tracks by a record, such as acceleration or gradient_xz"
     parser.add_argument("--colour", metavar="NAME", help=recorded)
-
-
-def _stored_flow(path: Path, attributes: settings.Settings) -> Flow | None:
-    """The flow of the stored case, if its file is still where and what it was."""
-    if "case" not in attributes:
-        return None
-    folder = (path.resolve().parent / attributes.get("case_file", path.name)).parent
-    try:
-        table = settings.parse_toml(attributes["case"]).get("flow", {})
-        digests = attributes.get("flow_file_sha256", "").split()
-        for files, digest in zip(flow_files(table, folder).values(), digests, strict=False):
-            if files_digest(files) != digest:
-                which = " or a file after it" * (len(files) > 1)
-                raise InputError(f"{files[0]}{which} has changed since the run.")
-        return build_flow(table, folder)
-    except InputError as error:
-        warnings.warn(f"The flow is left out of the picture. {error}", stacklevel=1)
-        return None
 
 
 def main(arguments: argparse.Namespace) -> int:
     machine.use_widest_precision()
     path = Path(arguments.result)
-    out = pictures.picture_path(arguments.out, arguments.overwrite, [path], gif=True)
-    moving = Path(arguments.out).suffix.lower() == ".gif"
+    suffix = Path(arguments.out).suffix.lower()
+    if suffix in _FOR_PARAVIEW:
+        _export(path, arguments)
+    else:
+        others = (".gif", *_FOR_PARAVIEW)
+        out = pictures.picture_path(arguments.out, arguments.overwrite, [path], others)
+        _draw(path, arguments, out, moving=suffix == ".gif")
+    console.say(f"Wrote {arguments.out}")
+    return 0
 
+
+def _export(path: Path, arguments: argparse.Namespace) -> None:
+    from jaxparticles.plotting import write_vtk
+
+    for option in ("plane", "show", "colour"):
+        if getattr(arguments, option) is not None:
+            raise InputError(f"--{option} is for pictures. A file for ParaView holds everything.")
+    with open_result(path) as dataset:
+        inputs = [path, *StoredCase(path, dataset.attrs).files()]
+    free_path(arguments.out, arguments.overwrite, inputs=inputs)
+    write_vtk(arguments.out, read_result(path), overwrite=arguments.overwrite)
+
+
+def _draw(path: Path, arguments: argparse.Namespace, out: Path, moving: bool) -> None:
     with open_result(path) as dataset:
         colour = arguments.colour
         if colour is not None and arguments.show not in (None, "tracks"):
             raise InputError(f"--colour is for tracks. Leave it out to draw the {arguments.show}.")
         asked = arguments.show if colour is None else "tracks"
-        if _what_to_show(path, dataset, asked, moving) == "tracks":
+        shown = _what_to_show(path, dataset, asked, moving)
+        if shown == "tracks":
             _draw_tracks(path, dataset, arguments.plane, colour, out, moving)
+        elif shown == "deposits":
+            _draw_deposits(path, dataset, arguments.plane, out)
         else:
             _draw_panels(path, dataset, arguments.plane, out, arguments.show)
-    console.say(f"Wrote {arguments.out}")
-    return 0
 
 
 def _what_to_show(path: Path, dataset: "xr.Dataset", asked: str | None, moving: bool) -> str:
@@ -87,7 +92,34 @@ def _what_to_show(path: Path, dataset: "xr.Dataset", asked: str | None, moving: 
     if moving and asked not in (None, "tracks"):
         raise InputError(f"Only tracks can be animated. Draw the {asked} as a .png instead.")
     has_panels = "rdf" in dataset or "carrier_energy" in dataset
-    return asked or ("statistics" if has_panels and not moving else "tracks")
+    if asked or moving:
+        return asked or "tracks"
+    return "statistics" if has_panels else "deposits" if catches(dataset, []) else "tracks"
+
+
+def _thinned(path: Path, dataset: "xr.Dataset") -> tuple[Result, str]:
+    """As many particles as can be drawn, and a title that says so."""
+    count = dataset.sizes.get("trajectory", 1)
+    most = max(min(_MOST_PARTICLES, _MOST_POINTS // dataset.sizes.get("obs", 1)), 1)
+    result = read_result(path, slice(None, None, math.ceil(count / most)))
+    shown = "" if len(result.status) == count else f"{len(result.status):,} of "
+    has_size, model = np.any(result.radius), dataset.attrs.get("model")
+    title = f"{shown}{count:,} {'particle' if has_size else 'tracer'}{'s' * (count > 1)}"
+    return result, title + (f", {model} model" if has_size and model else "")
+
+
+def _draw_deposits(path: Path, dataset: "xr.Dataset", plane: str | None, out: Path) -> None:
+    from jaxparticles.plotting.deposits import draw_deposits
+
+    case = StoredCase(path, dataset.attrs)
+    if not (counts := catches(dataset, case.tables.get("walls", []))):
+        raise InputError(f"{path} does not say that a wall stopped any particle. Draw its tracks.")
+    result, title = _thinned(path, dataset)
+    labels = [f"{name}: {share(n, dataset.sizes['trajectory'])}" for name, n in counts.items()]
+    flow = case.flow if result.carrier is None else None
+    ax = draw_deposits(result, case.walls, flow, labels, plane)
+    ax.set_title(title)
+    pictures.save(ax.get_figure(root=True), out, tight=True)
 
 
 def _draw_tracks(
@@ -102,21 +134,18 @@ def _draw_tracks(
     from jaxparticles.plotting import animate
     from jaxparticles.plotting.overview import overview_figure
 
-    attributes, count = dataset.attrs, dataset.sizes.get("trajectory", 1)
-    most = max(min(_MOST_PARTICLES, _MOST_POINTS // dataset.sizes.get("obs", 1)), 1)
-    result = read_result(path, slice(None, None, math.ceil(count / most)))
+    (result, title), case = _thinned(path, dataset), StoredCase(path, dataset.attrs)
     # Of a solved flow only the last state is kept, which would misplace the earlier tracks.
-    flow = _stored_flow(path, attributes) if result.carrier is None else None
+    flow = case.flow if result.carrier is None else None
     if moving:
         with replacing(out) as scratch:
-            animate(result, flow, plane=plane, colour=colour).save(scratch, "pillow", dpi=80)
+            film = animate(result, flow, walls=case.walls, plane=plane, colour=colour)
+            film.save(scratch, "pillow", dpi=80)
     else:
-        shown = "" if len(result.status) == count else f"{len(result.status):,} of "
-        has_size = np.any(result.radius)
-        title = f"{shown}{count:,} {'particle' if has_size else 'tracer'}{'s' * (count > 1)}"
-        title += f", {attributes['model']} model" if has_size and "model" in attributes else ""
-        gradient = attributes.get("gradient") if has_size else None  # Tracers do not drift.
-        pictures.save(overview_figure(result, flow, gradient, plane, title, colour), out)
+        # Tracers do not drift.
+        gradient = dataset.attrs.get("gradient") if np.any(result.radius) else None
+        figure = overview_figure(result, flow, gradient, plane, title, colour, case.walls)
+        pictures.save(figure, out)
 
 
 def _draw_panels(
@@ -131,7 +160,7 @@ def _draw_panels(
     wants_flow = asked != "statistics" and not is_reduction(dataset)
     flow, carrier = None, read_carrier(dataset)
     if wants_flow:
-        flow = _stored_flow(path, dataset.attrs) if carrier is None else carrier.flow
+        flow = StoredCase(path, dataset.attrs).flow if carrier is None else carrier.flow
     at_hand = dataset if carrier is None else dataset.isel(obs=[-1])
     last = None if flow is None else _last_positions(path, at_hand)
     vorticity = None

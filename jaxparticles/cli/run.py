@@ -3,7 +3,11 @@
 import argparse
 
 from jaxparticles.cli import console, machine
-from jaxparticles.jobs.processes import on_each
+from jaxparticles.cli.stored import catches
+from jaxparticles.io.cases.case import Case
+from jaxparticles.io.cases.walls import share
+from jaxparticles.io.results.reader import open_result
+from jaxparticles.jobs.processes import on_each, on_first
 from jaxparticles.jobs.stream import CHECKPOINT_EVERY
 from jaxparticles.jobs.to_file import run_case
 from jaxparticles.solver.plan import Plan
@@ -38,14 +42,23 @@ def main(arguments: argparse.Namespace) -> int:
         progress=not arguments.no_progress,
         say=console.note,
     )
-    console.say(_summary(plan, tally, case.options.accuracy))
+    caught = on_first(lambda: _caught(case, arguments.out))
+    console.say(_summary(plan, tally, case.options.accuracy, caught))
     for concern in tally.concerns(plan):
         console.note(f"warning: {concern}")
     console.say(f"Wrote {arguments.out}")
     return 0
 
 
-def _summary(plan: Plan, tally: Tally, accuracy: float | None) -> str:
+def _caught(case: Case, out: str) -> dict[str, int]:
+    """From the file, since a resumed run has not seen every particle."""
+    if not case.options.walls:
+        return {}
+    with open_result(out) as dataset:
+        return catches(dataset, case.tables["walls"])
+
+
+def _summary(plan: Plan, tally: Tally, accuracy: float | None, caught: dict[str, int]) -> str:
     ratio = f"{tally.ratio:.3g}" if tally.epsilon > 0 else "none, since epsilon is 0"
     rows = {
         "model": f"{plan.problem.model.name}, in {plan.dtype}",
@@ -58,4 +71,7 @@ def _summary(plan: Plan, tally: Tally, accuracy: float | None) -> str:
         rows["largest epsilon"] = f"{tally.epsilon:.3g}"
         rows["largest slip Reynolds number"] = f"{tally.reynolds:.3g}"
         rows["largest ratio Reynolds/epsilon"] = ratio
-    return "\n".join(f"{name:32}{value}" for name, value in rows.items())
+    if caught:
+        caught = caught | {"no wall": plan.particles.count - sum(caught.values())}
+    rows |= {f"at {name}": share(count, plan.particles.count) for name, count in caught.items()}
+    return "\n".join(f"{name:31} {value}" for name, value in rows.items())

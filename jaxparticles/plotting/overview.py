@@ -9,6 +9,7 @@ from jaxparticles.plotting.drift import cross_stream_drift
 from jaxparticles.plotting.tracks import dots, draw_tracks, lines, plot_tracks
 from jaxparticles.plotting.view import Colours, View, last_finite, metres
 from jaxparticles.solver.result import Result
+from jaxparticles.walls import Walls
 
 
 def overview_figure(
@@ -18,14 +19,16 @@ def overview_figure(
     plane: str | None,
     title: str,
     colour: str | None = None,
+    walls: Walls = (),
 ) -> Figure:
     """Draw the tracks. Given a linear flow's gradient, add the drift against time and size."""
     if gradient is None or not np.asarray(gradient).any():
         figure = Figure(figsize=(7, 5), layout="compressed")
-        plot_tracks(result, flow, plane=plane, colour=colour, ax=figure.subplots()).set_title(title)
+        ax = figure.subplots(subplot_kw={"title": title})
+        plot_tracks(result, flow, walls=walls, plane=plane, colour=colour, ax=ax)
         return figure
 
-    view, colours = View(result, plane), Colours(result, colour)
+    view, colours = View(result, plane, walls), Colours(result, colour)
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     tracks, by_time, by_size = figure.subplots(1, 3, width_ratios=[1.3, 1, 1])
     figure.set_layout_engine("constrained", w_pad=0.12)

@@ -1,5 +1,7 @@
 """Tracks over a flow, still and moving."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
@@ -8,7 +10,9 @@ from matplotlib.figure import Figure
 
 from jaxparticles.flows.base import Flow
 from jaxparticles.plotting.view import Colours, View, evenly, last_finite
+from jaxparticles.plotting.walls import section, wall_colour
 from jaxparticles.solver.result import Result
+from jaxparticles.walls import Wall, as_walls
 
 MOST_LINES = 60
 _MOST_FRAMES = 120
@@ -34,14 +38,31 @@ def lines(ax: Axes, curves: np.ndarray, colours: Colours) -> None:
     ax.add_collection(LineCollection(list(curves), colors=rgba, linewidths=0.8))
 
 
-def draw_tracks(ax: Axes, result: Result, flow: Flow | None, view: View, colours: Colours) -> None:
+def draw_flow(
+    ax: Axes, result: Result, flow: Flow | None, view: View, streamlines: bool = True
+) -> None:
     if flow is not None:
         velocity = view.velocity(flow, result.time[-1])
         if np.isnan(velocity).all():  # the run outlasts the flow's time range
             velocity = view.velocity(flow, result.time[0])
         view.shade(ax, velocity)
-        view.streamlines(ax, velocity)
-    curves = view.project(result.position)
+        if streamlines:
+            view.streamlines(ax, velocity)
+
+
+def draw_walls(ax: Axes, view: View, coloured: bool = False) -> None:
+    for number, wall in enumerate(view.walls):
+        segments = view.project(section(wall, view.low, view.high, view.axes, view.level))
+        # It is paler than the deposits on it.
+        colour = (1 + wall_colour(number)) / 2 if coloured else "black"
+        look: dict = {"linewidths": 0.6 if wall.outlet else 1.2, "capstyle": "round", "zorder": 2}
+        ax.add_collection(LineCollection(list(segments), colors=[colour], **look))
+
+
+def draw_tracks(ax: Axes, result: Result, flow: Flow | None, view: View, colours: Colours) -> None:
+    draw_flow(ax, result, flow, view)
+    draw_walls(ax, view)
+    curves = view.project(view.tracks)
     lines(ax, curves, colours)
     dots(ax, last_finite(curves), colours.last)
     view.set_limits(ax)
@@ -51,6 +72,7 @@ def plot_tracks(
     result: Result,
     flow: Flow | None = None,
     *,
+    walls: Sequence[Wall] | None = None,
     plane: str | None = None,
     colour: str | None = None,
     ax: Axes | None = None,
@@ -62,6 +84,7 @@ def plot_tracks(
     Args:
         result: The result of one run, from `simulate` or `read_result`.
         flow: The flow to draw behind the particles, in the plane through the middle of the tracks.
+        walls: The walls to draw, as lines in that plane.
         plane: The horizontal and the vertical axis, such as "xz". The default is the plane with the
             most motion.
         colour: A name in `result.recorded` to colour by; an array shows its size. One component
@@ -79,7 +102,8 @@ def plot_tracks(
         >>> plot_tracks(result, plane="xy").get_xlabel()
         'x'
     """
-    view, colours, ax = View(result, plane), Colours(result, colour), axes_or_new(ax)
+    view = View(result, plane, as_walls(walls))
+    colours, ax = Colours(result, colour), axes_or_new(ax)
     draw_tracks(ax, result, flow, view, colours)
     colours.add_bar(ax)
     return ax
@@ -89,6 +113,7 @@ def animate(
     result: Result,
     flow: Flow | None = None,
     *,
+    walls: Sequence[Wall] | None = None,
     plane: str | None = None,
     colour: str | None = None,
     ax: Axes | None = None,
@@ -98,6 +123,7 @@ def animate(
     Args:
         result: The result of one run, from `simulate` or `read_result`.
         flow: The flow to draw behind the particles, in the plane through the middle of the tracks.
+        walls: The walls to draw, as lines in that plane.
         plane: The horizontal and the vertical axis, such as "xz". The default is the plane with the
             most motion.
         colour: A name in `result.recorded` to colour by; an array shows its size. One component
@@ -115,9 +141,11 @@ def animate(
         >>> result = jp.simulate(flow, water, bead, np.linspace(0, 1, 5), model="stokes")
         >>> page = animate(result).to_jshtml()
     """
-    view, colours, ax = View(result, plane), Colours(result, colour), axes_or_new(ax)
+    view = View(result, plane, as_walls(walls))
+    colours, ax = Colours(result, colour), axes_or_new(ax)
     curves, times = view.project(result.position), np.asarray(result.time)
     image = None if flow is None else view.shade(ax, view.velocity(flow, times[0]))
+    draw_walls(ax, view)
     points = dots(ax, np.nan_to_num(curves[:, 0]), colours.last)
     view.set_limits(ax)
     colours.add_bar(ax)

@@ -12,15 +12,17 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
-from jaxparticles.numerics.arrays import Numbers
+from jaxparticles.numerics.arrays import Numbers, is_traced
 from jaxparticles.numerics.functions import jit_afresh
 from jaxparticles.settings import choice
 from jaxparticles.solver.result import Result
 from jaxparticles.solver.variables import columns_in
+from jaxparticles.walls import Walls
 
 _PLANES = ("xy", "xz", "yx", "yz", "zx", "zy")
 _NODES = 128
 _MARGIN = 0.06
+_WIDEST = 4  # Surfaces are shown whole if that makes the box at most this many times as long.
 MOST_STRETCH = 3  # beyond this ratio of its sides, a picture is not drawn to scale
 UNDEFINED = "#e6d9bf"  # the colour of places without a flow
 _SPEEDS = ListedColormap(np.linspace([1, 1, 1], [0.8, 0.83, 0.87], 64)).with_extremes(bad=UNDEFINED)
@@ -58,6 +60,22 @@ def last_finite(values: np.ndarray) -> np.ndarray:
     """Select each particle's last row without NaN from an array (particle, time, k)."""
     from_end = np.isfinite(values).all(axis=-1)[:, ::-1].argmax(axis=1)
     return values[np.arange(len(values)), -1 - from_end]
+
+
+def require_one_run(result: Result) -> None:
+    if not isinstance(result, Result) or is_traced(result) or np.ndim(result.position) != 3:
+        raise InputError("Give the result of one run, from simulate or read_result.")
+
+
+def up_to_the_walls(result: Result) -> np.ndarray:
+    """The tracks, where the first save after a deposit or an escape holds its place."""
+    position = np.array(result.position, float)
+    if result.wall is not None:
+        stopped = np.flatnonzero(np.asarray(result.wall) >= 0)
+        save = np.searchsorted(np.asarray(result.time), np.asarray(result.stop_time)[stopped])
+        save = np.minimum(save, position.shape[1] - 1)
+        position[stopped, save] = np.asarray(result.stop_position)[stopped]
+    return position
 
 
 def labelled(name: str, units: str | None) -> str:
@@ -122,23 +140,48 @@ def _velocities(flow: Flow, points: Numbers, time: Numbers) -> jax.Array:
     return jax.vmap(flow, (0, None))(points, time)
 
 
-class View:
-    """The box around the tracks. The flow is drawn in the plane through its middle."""
+def _with_walls(
+    low: np.ndarray, high: np.ndarray, radius: float, walls: Walls
+) -> tuple[np.ndarray, np.ndarray]:
+    """The tracks' box, widened to the walls that they touch, and to surfaces that are near."""
+    box, longest = np.array([low, high]), (high - low).max()
+    for wall in walls:
+        if wall.normal is not None:
+            normal = np.asarray(wall.normal, float) / np.linalg.norm(np.asarray(wall.normal, float))
+            corner = np.where(normal > 0, low, high)
+            distance = (corner - np.asarray(wall.point)) @ normal
+            reach = max(2 * radius, (high - low) @ abs(normal))
+            points = (corner - distance * normal)[None] if 0 < distance <= reach else box
+        elif wall.surface is not None:
+            points = np.asarray(wall.surface.points, float)
+            points = np.insert(points, 2, low[2], axis=1) if wall.surface.is_planar else points
+        else:
+            continue
+        both = np.vstack([box, points])
+        if np.ptp(both, axis=0).max() <= _WIDEST * max(longest, radius):
+            box = np.array([both.min(axis=0), both.max(axis=0)])
+    return box[0], box[1]
 
-    def __init__(self, result: Result, plane: str | None) -> None:
-        if not isinstance(result, Result) or np.ndim(result.position) != 3:
-            raise InputError("Give the result of one run, from simulate or read_result.")
-        position = np.asarray(result.position, float).reshape(-1, 3)
-        position = position[np.isfinite(position).all(axis=1)]
+
+class View:
+    """A box around the tracks. The flow and the walls are cut in the plane through their middle."""
+
+    def __init__(self, result: Result, plane: str | None, walls: Walls = ()) -> None:
+        require_one_run(result)
+        self.tracks, self.walls = up_to_the_walls(result), walls
+        position = self.tracks[np.isfinite(self.tracks).all(axis=-1)]
         if not len(position):
             raise InputError("There is nothing to draw: every particle stopped at its release.")
         if plane is None:
-            steps = np.diff(np.asarray(result.position), axis=1)
+            steps = np.diff(self.tracks, axis=1)
             motion = np.nansum(np.abs(steps), axis=(0, 1)) + 1e-9 * np.ptp(position, axis=0)
             axes = sorted(np.argsort(-motion, kind="stable")[:2].tolist())
         else:
             axes = plane_axes(plane)
         low, high = position.min(axis=0), position.max(axis=0)
+        self.level = (low + high)[3 - sum(axes)] / 2
+        if walls:
+            low, high = _with_walls(low, high, float(np.max(result.radius)), walls)
         middle, size = (low + high) / 2, high - low
         longest = max(size[axes].max(), 1e-6 * np.abs(middle).max()) or 1.0
         size = np.where(size > 1e-9 * longest, size, longest)
@@ -164,7 +207,7 @@ class View:
         """The flow's two components in the plane, as (row, column, 2)."""
         if not isinstance(flow, Flow):
             raise InputError(f"flow must be a flow or None, not {type(flow).__name__}.")
-        points = np.tile((self.low + self.high) / 2, (_NODES, _NODES, 1))
+        points = np.full((_NODES, _NODES, 3), self.level)
         points[..., self.axes] = np.stack(np.meshgrid(*self._lines()), axis=-1)
         velocity = _velocities(
             flow._during(time, time), points.reshape(-1, 3), np.asarray(time, float)
