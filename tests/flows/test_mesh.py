@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxparticles as jp
-from jaxparticles.flows.mesh.flow import MeshFlow
 from jaxparticles.jobs.identity import differences, identity_of
 from tests.flows.meshes import bend, boundary, box, graded, in_space, within
 
@@ -26,7 +25,7 @@ def test_a_linear_field_is_exact_in_a_curved_boundary_layer(shape):
     points, cells = bend(*shape)
     d = len(shape)
     matrix = np.pad(RNG.normal(size=(3, d)), ((0, 0), (0, 3 - d)))
-    flow = MeshFlow(points, RNG.permuted(cells, axis=1), in_space(points) @ matrix.T + 1)
+    flow = jp.MeshFlow(points, RNG.permuted(cells, axis=1), in_space(points) @ matrix.T + 1)
     places = within(points, cells, COUNT)[0]
     velocity, gradient, acceleration = sampled(flow, places)
     exact = in_space(places) @ matrix.T + 1
@@ -42,14 +41,14 @@ def test_each_place_gets_its_own_cell(shape):
     points, cells = bend(*shape, turn=1.999 * np.pi)
     values = RNG.normal(size=(len(points), 3))
     places, rows, weights = within(points, cells, COUNT)
-    velocity = sampled(MeshFlow(points, cells, values), places)[0]
+    velocity = sampled(jp.MeshFlow(points, cells, values), places)[0]
     assert abs(velocity - np.einsum("nk,nkd->nd", weights, values[rows])).max() < 1e-9
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_hole_and_the_slit_of_a_ring_are_outside(shape):
     points, cells = bend(*shape, turn=1.999 * np.pi)
-    flow = MeshFlow(points, cells, np.ones((len(points), 3)))
+    flow = jp.MeshFlow(points, cells, np.ones((len(points), 3)))
     wall = boundary(cells)
     wall = wall[(np.hypot(*points.T[:2])[wall] < 1 + 1e-9).all(1)]
     hole = within(points, wall, COUNT // 2)[0] * [1 - 1e-9, 1 - 1e-9, 1][: len(shape)]
@@ -62,7 +61,7 @@ def test_the_hole_and_the_slit_of_a_ring_are_outside(shape):
 def test_the_boundary_is_inside_and_a_still_wall_is_still(shape, dtype):
     points, cells = bend(*shape)
     faces, on_wall = boundary(cells), np.hypot(*points.T[:2]) < 1 + 1e-9
-    flow = MeshFlow(points, cells, ~on_wall[:, None] * RNG.normal(size=(len(points), 3)))
+    flow = jp.MeshFlow(points, cells, ~on_wall[:, None] * RNG.normal(size=(len(points), 3)))
     places, rows, _ = within(points, faces, COUNT)
     places[:100], rows[:100] = points[rows[:100, 0]], rows[:100, :1]
     velocity = sampled(flow, places, dtype=dtype)[0]
@@ -76,7 +75,7 @@ def errors(shape):
     points, cells = box(*shape, jitter=0.15)
     points[:, 1] = graded(points[:, 1], 2.0) / 1000
     waves = np.array([2.0, 1500, 1])[: len(shape)]
-    flow = MeshFlow(points, cells, np.sin(points @ waves)[:, None] * np.ones(3))
+    flow = jp.MeshFlow(points, cells, np.sin(points @ waves)[:, None] * np.ones(3))
     found = []
     for rows in (cells, boundary(cells)):
         places, corners, weights = within(points, rows, 20_000)
@@ -96,7 +95,7 @@ def test_the_gradient_of_a_quadratic_is_exact_and_so_continuous():
     points, cells = box(*SHAPES[1], jitter=0.2)
     curvature = RNG.normal(size=(3, 3, 3))
     curvature += curvature.swapaxes(1, 2)
-    flow = MeshFlow(points, cells, np.einsum("ijk,pj,pk->pi", curvature, points, points) / 2)
+    flow = jp.MeshFlow(points, cells, np.einsum("ijk,pj,pk->pi", curvature, points, points) / 2)
     places = within(points, cells, COUNT)[0]
     assert abs(sampled(flow, places)[1] - np.einsum("ijk,nk->nij", curvature, places)).max() < 1e-9
 
@@ -105,7 +104,7 @@ def test_the_gradient_of_a_quadratic_is_exact_and_so_continuous():
 def test_a_mesh_that_is_one_cell_thick_has_no_false_slope_across_it(thickness):
     points, cells = box(6, 6, 1)
     x, y, z = points.T
-    flow = MeshFlow(points * [1, 1, thickness], cells, np.stack([x * x + x * y, y * y, z], 1))
+    flow = jp.MeshFlow(points * [1, 1, thickness], cells, np.stack([x * x + x * y, y * y, z], 1))
     exact = [[2 * x + y, x, 0 * x], [0 * x, 2 * y, 0 * x], [0 * x, 0 * x, 1 / thickness + 0 * x]]
     assert abs(flow._table[:, 0, :, 1:] - np.moveaxis(exact, -1, 0)).max() < 1e-6
 
@@ -116,7 +115,7 @@ def unsteady():
     (points, cells), times = box(3, 3, jitter=0.2), np.array([0.0, 0.5, 1.25, 2, 3, 3.5])
     velocity = np.stack([points[:, ::-1] * [t**3, 1] for t in times])
     fields = {"steady": points @ [2, 3], "rising": np.outer(times, points[:, 0])}
-    return MeshFlow(points, cells, velocity, times, fields=fields)
+    return jp.MeshFlow(points, cells, velocity, times, fields=fields)
 
 
 def test_snapshots_are_joined_by_a_cubic(unsteady):
@@ -152,7 +151,7 @@ def test_derivatives_by_velocity_and_position_match_differences():
     places, move = RNG.uniform(0.1, 0.9, (COUNT, 2)), RNG.normal(size=(COUNT, 2))
 
     def size(velocity, position):
-        sample = MeshFlow(points, cells, velocity).sample_particles(position, np.zeros(1))
+        sample = jp.MeshFlow(points, cells, velocity).sample_particles(position, np.zeros(1))
         return sum((value**2).sum() for value in sample)
 
     slopes = jax.jit(jax.grad(size, (0, 1)))(velocity, in_space(places).T)
@@ -165,7 +164,7 @@ def test_derivatives_by_velocity_and_position_match_differences():
 
 def test_float32_far_from_the_origin_is_warned_of():
     points, cells = box(2, 2)
-    flow = MeshFlow(points + 1e6, cells, points)
+    flow = jp.MeshFlow(points + 1e6, cells, points)
     with pytest.warns(jp.AccuracyWarning, match="far from zero"):
         jax.eval_shape(flow, np.zeros(3, np.float32), 0.0)
 
@@ -173,7 +172,7 @@ def test_float32_far_from_the_origin_is_warned_of():
 def test_a_checkpoint_tells_meshes_and_velocities_apart():
     points, cells = box(2, 2)
     first, same, *others = (
-        identity_of(flow=MeshFlow(*given))
+        identity_of(flow=jp.MeshFlow(*given))
         for given in (
             (points, cells, points),
             (points.copy(), cells, points.copy()),
@@ -186,7 +185,7 @@ def test_a_checkpoint_tells_meshes_and_velocities_apart():
 
 def test_later_edits_of_the_arrays_do_not_reach_the_flow():
     points, cells = box(2, 2)
-    flow = MeshFlow(given := points.copy(), cells, given, fields={"k": given[:, 0]})
+    flow = jp.MeshFlow(given := points.copy(), cells, given, fields={"k": given[:, 0]})
     given *= 2
     assert (flow.points == points).all() and (flow.velocity == points).all()
     assert (flow.fields["k"] == points[:, 0]).all()

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxparticles as jp
-from jaxparticles.flows.mesh.flow import MeshFlow
 from tests.flows.meshes import bend, boundary, box, in_space
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -18,7 +17,7 @@ def mesh(request):
 
 
 def still(points, cells, **options):
-    return MeshFlow(points, cells, np.zeros(np.shape(points)), **options)
+    return jp.MeshFlow(points, cells, np.zeros(np.shape(points)), **options)
 
 
 def middle_cells(points, cells):
@@ -114,7 +113,7 @@ POINTS, CELLS = box(2, 2)
 )
 def test_bad_arrays(change, message):
     with pytest.raises(jp.InputError, match=message):
-        MeshFlow(**{"points": POINTS, "cells": CELLS, "velocity": POINTS} | change)
+        jp.MeshFlow(**{"points": POINTS, "cells": CELLS, "velocity": POINTS} | change)
 
 
 def test_an_unknown_patch_lists_the_known_ones():
