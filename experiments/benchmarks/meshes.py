@@ -1,7 +1,8 @@
 """What does a run on a mesh cost beside the formula that it samples, and what does the mesh take?
 
 The flow is a closed three-dimensional cell. Its meshes are cubes split into tetrahedra, with their
-points moved at random. A graded one is 100 times finer at the walls than in the middle.
+points moved at random. A graded one is 100 times finer at the walls than in the middle. The
+ratios are to its own formula, and to the built-in ABC flow, whose sines are quicker.
 """
 
 import itertools
@@ -53,9 +54,7 @@ def main() -> None:
     cases = {"even": (False, None), "graded": (True, None)}
     cases |= {f"{SNAPSHOTS} snapshots": (False, np.linspace(0, END, SNAPSHOTS))}
     print(f"{COUNT:,} particles with history, {STEPS} steps, float64; {machine()}")
-    print(
-        "mesh             cells  build s  peak MB  held MB  formula ns  mesh ns  ratio  difference"
-    )
+    print("mesh             cells  build s  peak MB  held MB  ns per step  /formula  /ABC    error")
     for (name, options), side in itertools.product(cases.items(), SIDES):
         build = builder(side, *options)
         tracemalloc.start()
@@ -63,13 +62,13 @@ def main() -> None:
         seconds, peak = time.process_time() - start, tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         held = sum(leaf.nbytes for leaf in jax.tree.leaves(flow))
-        runs = {"formula": partial(ends, jp.AnalyticFlow(velocity)), "mesh": partial(ends, flow)}
-        exact, found = race(runs).values()
-        costs = [each.seconds / COUNT / STEPS * 1e9 for each in (exact, found)]
+        flows = {"formula": jp.AnalyticFlow(velocity), "abc": jp.flows.abc(), "mesh": flow}
+        exact, abc, found = race({k: partial(ends, f) for k, f in flows.items()}).values()
         print(
             f"{name:12} {len(flow.cells):9,} {seconds:8.1f} {peak / 1e6:8.0f} {held / 1e6:8.0f} "
-            f"{costs[0]:11.0f} {costs[1]:8.0f} {costs[1] / costs[0]:6.1f} "
-            f"{np.abs(found.result - exact.result).max():11.1e}",
+            f"{found.seconds / COUNT / STEPS * 1e9:12.0f} {found.seconds / exact.seconds:9.1f} "
+            f"{found.seconds / abc.seconds:5.1f} "
+            f"{np.abs(found.result - exact.result).max():8.1e}",
             flush=True,
         )
 

@@ -136,6 +136,7 @@ def test_a_release_outside_or_in_other_units():
     assert "Particle 1 is released outside the mesh" in said(1, 0, [[0.5, 0.5], [0.5, 1.1]])
     assert "millimetres" not in said(1, 0, [[0.5, 0.5], [0.5, 1.1]])
     assert "is it in millimetres" in said(20, 0, [[0.001, 0.005], [0.001, 0.015]])
+    assert "is it in millimetres" in said(20, 0, [[0.001, 0.005]])
     assert "larger than the mesh" in said(1e-3, 0, [[5e-4, 5e-4]], radius=5.0)
     with pytest.raises(jp.InputError, match=r"released outside the mesh.*\(1, 1\)\.$"):
         said(1, 0, [[0.5, 1.5]])

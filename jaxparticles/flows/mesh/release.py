@@ -14,7 +14,7 @@ _BATCH = 1024  # points; a fixed size is compiled once
 _MILLI = 1e-3
 
 
-def _inside(cells: Cells, tree: Tree, points: np.ndarray) -> np.ndarray:
+def _cells_of(cells: Cells, tree: Tree, points: np.ndarray) -> np.ndarray:
     padded = np.resize(points, (-(-len(points) // _BATCH), _BATCH, points.shape[1]))
 
     def search() -> np.ndarray:
@@ -22,21 +22,25 @@ def _inside(cells: Cells, tree: Tree, points: np.ndarray) -> np.ndarray:
             placed = jax.device_put((cells, tree))
             return np.concatenate([find(*placed, list(batch.T)) for batch in padded])
 
-    return in_new_thread(search)[: len(points)] != NONE
+    return in_new_thread(search)[: len(points)]
 
 
 def check_release(cells: Cells, tree: Tree, position: np.ndarray, radius: float) -> None:
     low, high = np.asarray(tree.boxes[1], float)
     points = np.asarray(position[:, : len(low)], np.promote_types(position.dtype, np.float32))
-    inside, some = _inside(cells, tree, points), points[:: -(-len(points) // _BATCH)]
+    found, some = _cells_of(cells, tree, points), points[:: -(-len(points) // _BATCH)]
+    inside = found != NONE
     spans = f"The mesh spans {place(low)} to {place(high)}"
 
     def fits(factor: float) -> bool:
         """Whether most particles would be inside, were their positions this many times larger."""
-        return bool(_inside(cells, tree, some * some.dtype.type(factor)).mean() > 0.5)
+        return bool(np.mean(_cells_of(cells, tree, some * some.dtype.type(factor)) != NONE) > 0.5)
 
     size, reach = (high - low).max(), abs(points).max()
-    is_cornered = _MILLI**2 * 10 * size < reach < 2 * _MILLI * size and fits(1 / _MILLI)
+    # A mesh that is meant to be so large has small cells where the particles are.
+    edges = np.linalg.inv(np.asarray(cells.frames)[found[inside][:_BATCH], 1:])
+    is_tiny = 10 * _MILLI**2 * size < reach < min(2 * _MILLI * size, 4 * abs(edges).max(initial=0))
+    is_cornered = is_tiny and fits(1 / _MILLI)
     in_millimetres = (
         " They would fit if the mesh were 1,000 times smaller: is it in millimetres? Lengths must "
         "be in metres."
@@ -57,13 +61,13 @@ def check_release(cells: Cells, tree: Tree, position: np.ndarray, radius: float)
         if not inside.any():
             raise InputError(message)
         warnings.warn(message, StoppedWarning, stacklevel=6)
-    elif is_cornered and np.ptp(points, axis=0).any():
+    elif is_cornered and (np.ptp(points, axis=0).any() or np.count_nonzero(points[0]) > 1):
         warnings.warn(
             f"All the particles are released within {reach:.3g} of the origin. {spans}.{hint}",
             RangeWarning,
             stacklevel=6,
         )
-    elif 2 * radius > (high - low).max():
+    elif 2 * radius > size:
         warnings.warn(
             f"A particle of radius {radius:g} is larger than the mesh. {spans}. Is the radius in "
             "millimetres or micrometres? Lengths must be in metres.",
