@@ -59,9 +59,14 @@ nav:
       - derivatives.md
       - models.md
       - wake.md
+      - channels.md
       - walls.md
+      - surfaces.md
+      - diffusion.md
       - flows.md
       - velocity-files.md
+      - meshes.md
+      - mesh-files.md
       - turbulence.md
       - cases.md
       - output.md

@@ -8,6 +8,7 @@ from experiments.tutorial import draw_page
 def main() -> None:
     jax.config.update("jax_enable_x64", False)  # The page chooses its precision, as for a reader.
     draw_page("recipes")
+    draw_page("diffusion")
 
 
 if __name__ == "__main__":

@@ -37,6 +37,7 @@ UNOPTIMISED = (
     "tests/wake/test_composite",
     "tests/wake/test_everywhere",
     "tests/wake/test_surrogate",
+    "tests/walls/test_drag",
 )
 # Started first, so that neither worker is left with a long file at the end.
 SLOWEST = (

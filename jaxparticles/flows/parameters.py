@@ -16,7 +16,15 @@ from jaxparticles.status import Status
 F = TypeVar("F", bound=Flow)
 
 # A parameter's name means the same in every built-in flow. A fit keeps all of these above zero.
-_LENGTHS = ("core_radius", "depth", "largest_scale", "length", "smallest_scale", "wavelength")
+_LENGTHS = (
+    "core_radius",
+    "depth",
+    "largest_scale",
+    "length",
+    "smallest_scale",
+    "wavelength",
+    "width",
+)
 POSITIVE = (*_LENGTHS, "gravity", "period", "wavenumber")
 NON_NEGATIVE = ("kinematic_viscosity", "rms_speed", "unsteadiness")
 

@@ -71,6 +71,7 @@ class Plan:
     history: FittedHistory
     recording: Recording
     accuracy: float | None  # that the settings were chosen for
+    model: Model  # with its forces as the user gave them
 
     @property
     def example(self) -> Particle:
@@ -310,6 +311,6 @@ def make_plan(
     )
     tables, wanted = history.tables(dtype), recording.wanted
     problem = Problem(flow, *constants, model, *tables, parts, wanted, offset, duration)  # type: ignore[call-arg,arg-type]
-    settings = tolerance, int(options.order), history, recording, options.accuracy
+    settings = tolerance, int(options.order), history, recording, options.accuracy, model
     plan = Plan(problem, particles, starts, timing, clocks, *settings)
     return replace(plan, problem=plan.problem_with(flow, model))

@@ -12,6 +12,7 @@ from jaxparticles.errors import AccuracyWarning, InputError, RangeWarning, Stopp
 from jaxparticles.flows.linear import TRACE_TOLERANCE, LinearFlow
 from jaxparticles.flows.turbulence.carrier import Carrier
 from jaxparticles.forces.base import Extremes
+from jaxparticles.forces.channel.doubts import channel_doubts
 from jaxparticles.matter import Fluid, Spheres
 from jaxparticles.numerics.arrays import Numbers, known_value, namespace
 from jaxparticles.scheme.outputs import MOTION
@@ -137,6 +138,10 @@ def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Res
 def check_history(plan: Plan) -> None:
     """Before the run: refuse a useless history, and warn of one that misses or of a bad clock."""
     rounding.check_clock(plan)
+    problem, duration = plan.problem, plan.timing.end - plan.timing.start
+    given = plan.model, problem.flow, problem.fluid, plan.particles, problem.start
+    for doubt in channel_doubts(*given, duration):
+        warnings.warn(doubt, stacklevel=3)
     for part in plan.problem.parts:
         for doubt in part.doubts(plan.problem, plan.particles):
             warnings.warn(doubt, stacklevel=3)

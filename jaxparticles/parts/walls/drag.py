@@ -23,15 +23,21 @@ _MOST_APPROACH = 0.25  # of the gap, in a step. Adams-Bashforth is unstable past
 def towards(nearness: Array) -> Array:
     """Brenner's (1961) factor, less one, to 0.1% of the factor. `nearness` is radius over gap.
 
-    The form is Cox and Brenner's limit of a thin gap, with a constant that fades to give 9/8.
+    The form is Cox and Brenner's limit of a thin gap, with a constant that fades to give 9/8
+    far away. The last term is fitted to the series in between.
     """
-    return nearness + jnp.log1p(nearness) / 5 - 0.02872 * nearness / (nearness + 0.3829)
+    x, fading = nearness / (1 + nearness), 0.02872 * nearness / (nearness + 0.3829)
+    return nearness + jnp.log1p(nearness) / 5 - fading + 0.065 * x**2 * (1 - x)
 
 
 def alongside(nearness: Array) -> Array:
-    """Faxén's factor, less one: his first terms, joined to O'Neill's logarithm for a thin gap."""
+    """Faxén's factor, less one: his first terms, joined to O'Neill's logarithm for a thin gap.
+
+    The term in x⁴ is fitted to O'Neill's (1964) values in between.
+    """
     x = nearness / (1 + nearness)
-    return 8 / 15 * jnp.log1p(nearness) + x * (0.02917 + x * (0.04974 - 0.1246 * x))
+    logarithm = (8 / 15 + 0.075 * x**4 * (1 - x)) * jnp.log1p(nearness)
+    return logarithm + x * (0.02917 + x * (0.04974 - 0.1246 * x))
 
 
 def _excess(nearness: Float[Array, "wall n"], normals: Float[Array, "wall 3 n"]) -> Matrix:
