@@ -26,7 +26,7 @@ Distance = Callable[[Float[Array, "3"]], Float[Array, ""]]
 
 
 class Wall(eqx.Module):
-    """A fixed wall, on which particles stick or bounce.
+    """A fixed wall, on which particles stick or bounce, or through which they leave.
 
     A particle touches the wall when its centre is one radius, plus the roughness, from it. Until
     then it feels nothing, unless `drag` is set. The wall does not change the flow.

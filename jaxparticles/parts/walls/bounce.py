@@ -94,7 +94,7 @@ def _next_contact(
     fraction = jnp.where(hit, fractions.min(axis=0), since)
     which = hit & (jnp.arange(len(walls))[:, None] == fractions.argmin(axis=0))
     sticks = (which & jnp.array([[wall.restitution is None] for wall in walls])).any(axis=0)
-    halt = halt.including(sticks, arc.at(fraction), fraction, coeffs, fractions.argmin(axis=0))
+    halt = halt.including(sticks, arc.at(fraction), fraction, coeffs)
     which, hit = which & ~sticks, hit & ~sticks
 
     def chosen(values: Array) -> Array:
@@ -155,11 +155,11 @@ def _stopped_on(
 ) -> Halt:
     """A deflected move may cross an outlet or a sticky surface that its arc missed."""
     first = jnp.full_like(since, NO_CONTACT)
-    for i, wall in enumerate(walls):
+    for wall in walls:
         if wall.surface is not None and wall.restitution is None:
             share = meeting(wall, line, radius, jnp.zeros_like(since), checked)[0]
             halt = halt.including(
-                share < first, line.at(share), since + share * (1 - since), coeffs, i
+                share < first, line.at(share), since + share * (1 - since), coeffs
             )
             first = jnp.minimum(first, share)
     return halt

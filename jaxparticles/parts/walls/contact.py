@@ -116,6 +116,5 @@ def contacts(
 def deposited(walls: Walls, halt: Halt, arc: Arc, radius: Array, coeffs: Coefficients) -> Halt:
     """The deposits after a step among walls that all hold what touches them."""
     free = jnp.stack([halt.is_free] * len(walls))
-    fractions = contacts(walls, arc, radius, jnp.zeros_like(halt.lag), free)
-    fraction, cause = fractions.min(axis=0), fractions.argmin(axis=0)
-    return halt.including(fraction < NO_CONTACT, arc.at(fraction), fraction, coeffs, cause)
+    fraction = contacts(walls, arc, radius, jnp.zeros_like(halt.lag), free).min(axis=0)
+    return halt.including(fraction < NO_CONTACT, arc.at(fraction), fraction, coeffs)

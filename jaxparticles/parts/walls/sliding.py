@@ -111,13 +111,15 @@ def slid(
     sliding: Sliding,
 ) -> tuple[Vector, Float[Array, "row 3 n"], Bool[Array, "wall n"], Bool[Array, "wall n"]]:
     """Like `outside`, with SUPPORTS rows of normals for each wall; also who still rests on each."""
+    pushed = jnp.zeros_like(resting)
     for i, wall in enumerate(walls):
         if wall.surface is None:  # Their push may be long, so it comes before the check.
             gap, normal = gaps((wall,), target, radius)
-            push = jnp.where(resting[i] | (gap[0] < 0), -gap[0], 0)
-            target, checked = target + push * normal[0], checked | (push != 0)
-    position, blocked = reachable(walls, origin, target, radius, checked)
-    held = resting | (blocked & resting.any(axis=0))
+            pushed = pushed.at[i].set(resting[i] | (gap[0] < 0))
+            target = target - jnp.where(pushed[i], gap[0], 0) * normal[0]
+    position, blocked = reachable(walls, origin, target, radius, checked | pushed.any(axis=0))
+    springy = jnp.array([[wall.restitution is not None] for wall in walls])
+    held = resting | ((blocked | pushed) & springy & resting.any(axis=0))
     within = jnp.where(held, length(position - origin), -jnp.inf)
     faces = [_faces(wall, position, radius, within[i]) for i, wall in enumerate(walls)]
     for i, before in enumerate(sliding):
