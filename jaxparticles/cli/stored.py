@@ -83,7 +83,7 @@ def catches(dataset: "xr.Dataset", tables: list[Settings]) -> dict[str, int]:
     """How many particles each wall stopped, by its name. It is empty if the file does not say."""
     if "wall_count" in dataset:
         counts = dataset["wall_count"].values
-    elif "wall" in dataset:
+    elif "wall" in dataset and dataset["wall"].ndim == 1:  # An older file may have such a record.
         counts = np.zeros(len(tables), int)
         for first in range(0, dataset.sizes["trajectory"], _AT_ONCE):
             block = dataset["wall"][first : first + _AT_ONCE].values

@@ -13,7 +13,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
 from jaxparticles.io.cases.walls import share, wall_name
-from jaxparticles.plotting.tracks import axes_or_new, draw_flow, draw_walls
+from jaxparticles.plotting.tracks import draw_flow, draw_walls
 from jaxparticles.plotting.view import (
     View,
     evenly,
@@ -100,9 +100,10 @@ def draw_deposits(
     if plane is None and not isinstance(ax, Axes3D):
         plane = _own_plane(curves, walls)
     view = View(result, plane, walls)
-    if ax is None and plane is None:
-        ax = Figure(figsize=(10, 7.5), layout="constrained").add_subplot(projection="3d")
-    ax, curves = axes_or_new(ax), curves[evenly(len(curves), _MOST_LINES)]
+    if ax is None:
+        figure = Figure(figsize=(10, 5.5 if plane else 7.5), layout="compressed")
+        ax = figure.add_subplot(projection=None if plane else "3d")
+    curves = curves[evenly(len(curves), _MOST_LINES)]
     caught = np.flatnonzero(np.asarray(result.wall) >= 0)
     caught = caught[evenly(len(caught), _MOST_DOTS)]
     places = np.asarray(result.stop_position)[caught]
@@ -118,7 +119,8 @@ def draw_deposits(
         ax.scatter(*view.project(places).T, **look)
         view.set_limits(ax)
     marks = [Line2D([], [], color=wall_colour(i), marker="o") for i in range(len(labels))]
-    place: dict = {"loc": "upper left", "bbox_to_anchor": (1.1 if isinstance(ax, Axes3D) else 1, 1)}
+    # A picture in perspective has room in its corner.
+    place: dict = {"loc": "upper left", "bbox_to_anchor": (0 if isinstance(ax, Axes3D) else 1, 1)}
     ax.legend(marks, [labelled(label, None) for label in labels], frameon=False, **place)
     return ax
 
