@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxparticles.numerics.arrays import default_platform
 from jaxparticles.numerics.products import Vector
 from jaxparticles.walls.facets import Facet, dot
-from jaxparticles.walls.tree import FAN, Tree, first_node
-
+from jaxparticles.walls.tree import FAN, Tree
 
 _CPU_GROUP = 16  # the particles that walk together; all wait for the slowest
 _PATIENCE = 2  # the particles at leaves who wait for each that is still descending

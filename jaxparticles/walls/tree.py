@@ -49,11 +49,6 @@ class Tree:
         return max(1, math.ceil((len(self.leaves) - 1).bit_length() / 2))
 
 
-def first_node(level: Numbers) -> Numbers:
-    """The number of the first node of a level."""
-    return ((1 << 2 * level) - 1) // 3
-
-
 def tree_of(corners: np.ndarray) -> Tree:
     """`corners` is (triangle, corner, 3). Every triangle must have an area."""
     halvings = max(1, (math.ceil(len(corners) / FAN) - 1).bit_length())
