@@ -9,13 +9,13 @@ alone would not do: in thin layers on a curved wall it extrapolates by many laye
 import numpy as np
 from scipy import sparse
 
-from jaxparticles.io.meshes.faces import Faces, dot, sums
+from jaxparticles.io.meshes.faces import Faces, dot, runs, sums
 from jaxparticles.io.meshes.polytopes import links
 
 _REACH = 4  # how many times the spread of its data a fit may be extended
 
 
-def slope_weights(
+def _slope_weights(
     arms: np.ndarray, row: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weights that turn differences along `arms` into that along the offset of their row.
@@ -29,6 +29,15 @@ def slope_weights(
     is_known = (spreads > least) & (along**2 < _REACH**2 * spreads)
     solved = np.einsum("ijk,ik->ij", directions, along / np.where(is_known, spreads, np.inf))
     return dot(arms, solved[row]), (~is_known & (along**2 > least)).any(axis=1)
+
+
+def blending(points: np.ndarray, corners: sparse.csr_array, places: np.ndarray) -> sparse.csr_array:
+    """Gives the value at each place from those at its corners, exactly if they are linear."""
+    counts = np.diff(corners.indptr)
+    row, means = runs(counts)[0], corners @ points / counts[:, None]
+    slopes = _slope_weights(points[corners.indices] - means[row], row, places - means)[0]
+    weights = 1 / counts[row] + slopes
+    return sparse.csr_array((weights, corners.indices, corners.indptr), shape=corners.shape)
 
 
 class Averaging:
@@ -64,6 +73,6 @@ def _slope(
     near: sparse.csr_array, places: np.ndarray, offsets: np.ndarray
 ) -> tuple[sparse.csr_array, np.ndarray]:
     row, column = near.nonzero()
-    weights, is_poor = slope_weights(places[column] - places[row], row, offsets)
+    weights, is_poor = _slope_weights(places[column] - places[row], row, offsets)
     matrix = sparse.csr_array((weights, (row, column)), shape=near.shape)
     return matrix - sparse.diags_array(matrix.sum(axis=1)), is_poor

@@ -30,9 +30,9 @@ def own_values(
 def impose_velocity(
     reading: Reading,
     domain: Domain,
-    velocity: np.ndarray,
     on_cells: np.ndarray | None,
     on_patches: Sequence[tuple[Patch, np.ndarray]],
+    velocity: np.ndarray,
 ) -> None:
     """Set the velocity at the patches' points. Where patches meet, a wall at rest wins.
 

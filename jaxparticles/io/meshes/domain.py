@@ -1,5 +1,6 @@
 """The part of a file's mesh that is wanted, in metres and in the case's coordinates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,9 +10,9 @@ from scipy.spatial import KDTree
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from jaxparticles.errors import InputError
-from jaxparticles.io.meshes.averaging import Averaging
+from jaxparticles.io.meshes.averaging import Averaging, blending
 from jaxparticles.io.meshes.cells import polygons, straight_cells
-from jaxparticles.io.meshes.faces import Faces
+from jaxparticles.io.meshes.faces import Faces, dot
 from jaxparticles.io.meshes.polytopes import Polytopes, joined_points, links
 from jaxparticles.io.roles.reading import Reading
 from jaxparticles.io.sources.contents import Mesh, Patch
@@ -54,7 +55,7 @@ class Domain:
             )
         stored, faces = cells.from_file @ _points(source), cells.faces
         self._low: tuple[int, float] | None = None
-        if flat is not None and faces.sizes.max() > 2:  # one layer of cells, seen from a side
+        if flat is not None and faces.sizes.max() > 2:  # one layer of cells
             self._low = flat, (stored[:, flat].min() + stored[:, flat].max()) / 2
             faces = self._in_plane(faces, stored)
         self._place, points = place, place(stored)
@@ -77,6 +78,24 @@ class Domain:
     def averaging(self) -> Averaging:
         mesh = self.mesh
         return Averaging(mesh.points, mesh.members, mesh.centres, mesh.volumes, mesh.faces)
+
+    def sharply(self, on_cells: np.ndarray, impose: Callable[[np.ndarray], None]) -> np.ndarray:
+        """Vectors at the points, whose interpolant gives back those of the cells more nearly.
+
+        Averaging smooths a field, which would slow the flow along a curved wall, so what it loses
+        is averaged too, and added. `impose` sets the boundary's values. The jump to those is no
+        loss where a wall's layer is not resolved, so the lesser of the two losses counts.
+        """
+        values = self.averaging(on_cells)
+        free = on_cells - self._to_centres @ values
+        impose(values)
+        bound = on_cells - self._to_centres @ values
+        is_less = dot(free, free) < dot(bound, bound)
+        return self.averaging(on_cells + np.where(is_less[:, None], free, bound))
+
+    @cached_property
+    def _to_centres(self) -> sparse.csr_array:
+        return blending(self.mesh.points, self.mesh.members, self.mesh.centres)
 
     @cached_property
     def _tree(self) -> KDTree:

@@ -14,7 +14,7 @@ from jaxparticles.io.meshes.baffles import cut_along
 from jaxparticles.io.roles.ledger import Chosen
 from jaxparticles.io.roles.reading import Reading, mesh_reading
 from jaxparticles.io.sources.foam import FoamCase, FoamTime
-from jaxparticles.io.sources.opening import Openable
+from jaxparticles.io.sources.opening import Openable, open_mesh
 from jaxparticles.io.text.units import Scale
 from jaxparticles.io.velocity.dimensions import Dimension, counts_frames
 from jaxparticles.io.velocity.field import Field, Request
@@ -74,6 +74,14 @@ class MeshReader:
             clock = Dimension("t", None if is_steady else "t", None, times)
             kept = np.atleast_1d(np.arange(len(times))[pick(clock, "time", wanted, case.where)])
             names, times = names[kept], times[kept]
+        if len(names) > 1 and case.times[names[0]] == 0 and (fault := _fault(case, names[0])):
+            names, times = names[1:], times[1:]
+            warnings.warn(
+                f"The flow of {case.where} begins at {times[0]:g} s, since its initial values "
+                f"cannot be read: {fault} Confirm that with select = "
+                f"{{time = [{times[0]:g}, {times[-1]:g}]}}.",
+                stacklevel=3,
+            )
         _check_case(case, names, times)
         select = {k: v for k, v in self.request.select.items() if k not in ("t", "time")}
         request = replace(self.request, select=select, is_series=False)
@@ -130,6 +138,18 @@ class MeshReader:
         )
 
 
+def _fault(case: FoamCase, name: str) -> str:
+    """Initial values are written by hand, often with macros that only OpenFOAM understands."""
+    try:
+        contents = open_mesh(FoamTime(case, name), None)
+    except InputError as error:
+        fault = str(error)
+    else:
+        fault = contents.mesh.complaint if contents.mesh else ""
+    case.reader = None
+    return fault and f"{fault.rstrip('.')}."
+
+
 def _check_case(case: FoamCase, names: np.ndarray, times: np.ndarray) -> None:
     steps = np.diff(times)
     if len(steps) > 1 and case.times[names[0]] == 0 and steps[0] > 5 * steps[1:].max():
@@ -137,6 +157,11 @@ def _check_case(case: FoamCase, names: np.ndarray, times: np.ndarray) -> None:
             f"{case.where} has nothing between its initial values and the time {names[1]}, and the "
             f"flow is interpolated there. Leave that out with select = "
             f"{{time = [{times[1]:g}, {times[-1]:g}]}}.",
+            stacklevel=4,
+        )
+    if case.is_unsolved:
+        warnings.warn(
+            f"{case.where} has only its initial values, in the folder 0. Has it been solved?",
             stacklevel=4,
         )
     if (case.folder / "constant/MRFProperties").is_file():

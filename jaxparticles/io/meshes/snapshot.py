@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -75,7 +76,8 @@ def read_snapshot(
         place = Placement(np.array([request.origin[axis] for axis in "xyz"]), turn)
         domain = Domain(reading, rows, place, flat, refine=not is_on_cells)
         check_patches(reading, domain, is_on_cells)
-        split = Split(domain.mesh, is_on_cells, domain.baffles)
+        at_rest = None if is_on_cells else ~(domain.from_points @ stored).any(axis=1)
+        split = Split(domain.mesh, domain.baffles, at_rest)
         known = Geometry(digest, reading.where, domain, split)
     elif digest != known.digest:
         raise InputError(
@@ -93,9 +95,6 @@ def read_snapshot(
     )
     to_case *= np.array([[(reading.sign(r) or 1.0)] for r in components]) * np.c_[speeds]
     on_cells = stored[domain.mesh.rows] @ to_case if is_on_cells else None
-    velocity = (
-        domain.from_points @ stored @ to_case if on_cells is None else domain.averaging(on_cells)
-    )
     labels = [variable.label.replace(ON_CELLS, "") for variable in components.values()]
     on_patches = []
     for patch in (patch for patch in source.patches if patch.name in domain.borders):
@@ -107,7 +106,12 @@ def read_snapshot(
                 f"The patch '{patch.name}' of {reading.where} has no velocity, so the file may be "
                 f"damaged or incomplete. {source.complaint}".strip()
             )
-    impose_velocity(reading, domain, velocity, on_cells, on_patches)
+    impose = partial(impose_velocity, reading, domain, on_cells, on_patches)
+    if on_cells is None:
+        velocity = domain.from_points @ stored @ to_case
+    else:
+        velocity = domain.sharply(on_cells, impose)
+    impose(velocity)
     if source.complaint:
         reading.doubt(f"A part of {reading.where} could not be read. {source.complaint}")
     fields = read_scalars(reading, domain, known.split, metres, speeds[0])

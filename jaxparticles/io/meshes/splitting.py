@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from jaxparticles.io.meshes.averaging import slope_weights
+from jaxparticles.io.meshes.averaging import blending
 from jaxparticles.io.meshes.faces import dot, facet_areas, runs
 from jaxparticles.io.meshes.polytopes import Polytopes, links
 
@@ -20,13 +20,15 @@ _SOUND, _USABLE = 1e-2, 1e-6
 class Split:
     """The simplices of a mesh. Its points come first, then the middles of faces and of cells."""
 
-    def __init__(self, mesh: Polytopes, has_cell_values: bool, baffles: np.ndarray) -> None:
-        """The faces in `baffles` get middles, so that their two sides can be told apart."""
+    def __init__(self, mesh: Polytopes, baffles: np.ndarray, at_rest: np.ndarray | None) -> None:
+        """The faces in `baffles` get middles, so that their two sides can be told apart.
+
+        `at_rest` holds for each point, or is None if the velocity is on the cells.
+        """
         self.mesh, faces = mesh, mesh.faces
-        middles = faces.reduce(np.add, mesh.points[faces.corners]) / faces.sizes[:, None]
-        self._places = np.concatenate([mesh.points, middles, mesh.centres])
-        self._first_cell = len(mesh.points) + len(middles)
-        self._face_has_middle = np.zeros(len(middles), bool)
+        self._places = np.concatenate([mesh.points, mesh.face_centres, mesh.centres])
+        self._first_cell = len(mesh.points) + len(faces.sizes)
+        self._face_has_middle = np.zeros(len(faces.sizes), bool)
         self._cell_has_middle = np.zeros(mesh.count, bool)
         self._is_moved = np.zeros(mesh.count, bool)
         self._thickness = mesh.dimension * mesh.volumes / mesh.surfaces
@@ -36,12 +38,20 @@ class Split:
         fans, which = self._facets(polygons)
         whole = mesh.areas[polygons[which]]
         is_poor = dot(facet_areas(self._places, fans), whole) < _SOUND * dot(whole, whole)
-        self._centre_faces(polygons[which[is_poor]])
+        self._centre_faces(polygons[which[is_poor | _is_shared(fans, which, mesh)]])
+
+        # On a curved wall, cones from a corner would all lean one way, and steer particles into it.
+        is_wall = mesh.is_outer.copy()
+        if at_rest is not None:
+            is_wall &= faces.reduce(np.logical_and, at_rest[faces.corners])
+        self._cell_has_middle[mesh.use_cell[is_wall[mesh.use_face]]] = True
+        if at_rest is not None:  # but a simplex would gain nothing
+            self._cell_has_middle &= np.diff(mesh.members.indptr) > mesh.dimension + 1
         self._centre_faces(baffles, 3)
 
-        simplices, cell, height = self._cones(np.ones(mesh.count, bool))
+        simplices, cell, height = self._cones(~self._cell_has_middle)
         is_poor = height < _SOUND
-        if has_cell_values:  # between walls alone, a piece would not know that its cell moves
+        if at_rest is None:  # between walls alone, a piece would not know that its cell moves
             is_poor |= mesh.on_boundary.take(simplices, mode="clip").all(axis=1)
         self._cell_has_middle[cell[is_poor]] = True
         self._mend()
@@ -141,12 +151,24 @@ class Split:
         shape = len(faces.sizes), len(mesh.points)
         corners = links(faces.spread(np.arange(shape[0])), faces.corners, shape)
         corners = sparse.vstack([corners, mesh.members[self._cell_has_middle]], "csr")
-        counts = np.diff(corners.indptr)
-        row = runs(counts)[0]
-        means = corners @ mesh.points / counts[:, None]
-        arms, offsets = mesh.points[corners.indices] - means[row], self.points[shape[1] :] - means
-        corners.data = 1 / counts[row] + slope_weights(arms, row, offsets)[0]
-        return corners
+        return blending(mesh.points, corners, self.points[len(mesh.points) :])
+
+
+def _is_shared(fans: np.ndarray, which: np.ndarray, mesh: Polytopes) -> np.ndarray:
+    """The triangles that end in a diagonal which another face has too, or has as a side.
+
+    Two faces that meet along two sides would otherwise have one triangle in common.
+    """
+
+    def keys(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return np.minimum(one, other) * len(mesh.points) + np.maximum(one, other)
+
+    diagonals = keys(fans[:, 0], fans[:, -1])
+    is_diagonal = np.diff(which, append=-1) == 0
+    lines = np.sort(np.r_[diagonals[is_diagonal], keys(mesh.faces.corners, mesh.faces.following())])
+    return is_diagonal & (
+        lines.take(np.searchsorted(lines, diagonals) + 1, mode="clip") == diagonals
+    )
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

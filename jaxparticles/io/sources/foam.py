@@ -69,10 +69,19 @@ class FoamCase:
         found = _SCHEME.search(_text(self.folder / "system/fvSchemes"))
         return found and found[1] in (b"steadyState", b"localEuler")
 
+    @property
+    def is_unsolved(self) -> bool:
+        """Whether it has only a uniform velocity, at the time 0."""
+        if [*self.times.values()] != [0]:
+            return False
+        return bool(
+            re.search(rb"internalField\s+uniform", _text(self.root / [*self.times][0] / "U"))
+        )
+
     @cached_property
     def patch_types(self) -> dict[str, str]:
         """Such as "wall", "empty" or "cyclic", by name."""
-        return _types(_text(self.root / "constant/polyMesh/boundary"))
+        return _types(b"".join(_text(mesh / "boundary") for mesh in _meshes(self.root)))
 
     def condition(self, patch: str) -> str:
         """The type of the velocity's boundary condition, such as "slip"; "" if it is not found."""
@@ -91,9 +100,8 @@ class FoamCase:
 
     def files(self) -> list[Path]:
         """Those that the flow depends on."""
-        folders = (
-            root / name for root in self.roots for name in ("constant/polyMesh", *self.times)
-        )
+        folders = [mesh for root in self.roots for mesh in _meshes(root)]
+        folders += [root / name for root in self.roots for name in self.times]
         return [path for folder in folders for path in sorted(folder.glob("*")) if path.is_file()]
 
 
@@ -109,6 +117,12 @@ def _times(root: Path) -> dict[str, float]:
     """The folders with a velocity, which may be that of one phase or a mean."""
     names = {path.parent.name for path in root.glob("*/U*") if path.suffix != ".orig"}
     return {name: float(name) for name in sorted(filter(_NUMBER.fullmatch, names), key=float)}
+
+
+def _meshes(root: Path) -> list[Path]:
+    """A mesher may leave its result in a time folder."""
+    later = [mesh for mesh in root.glob("*/polyMesh") if _NUMBER.fullmatch(mesh.parent.name)]
+    return [root / "constant/polyMesh", *sorted(later, key=lambda mesh: float(mesh.parent.name))]
 
 
 def _text(path: Path, after: bytes = b"") -> bytes:
