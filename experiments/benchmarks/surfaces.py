@@ -1,6 +1,7 @@
 """What does a surface cost, from 10² to 10⁶ triangles, seen from inside a pipe?"""
 
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,7 @@ def distances(wall: jp.Wall, tiles: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", jp.RangeWarning)  # Only the cost matters here.
     random = np.random.default_rng(0)
     x, area, turn = random.uniform(0, [1, 0.88, 2 * np.pi], (TILES * TILE, 3)).T
     position = np.c_[x, np.sqrt(area) * np.cos(turn), np.sqrt(area) * np.sin(turn)]
