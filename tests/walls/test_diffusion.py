@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import erfc
 
@@ -63,7 +64,11 @@ def test_a_path_depends_only_on_the_seed_and_the_particle():
     assert abs(np.corrcoef(whole[:, -1, 0], other[:, -1, 0])[0, 1]) < 0.03
 
 
-def test_float32_draws_the_same_numbers():
+def test_the_generator_is_jaxs_and_float32_draws_the_same_numbers():
+    key, count = np.random.default_rng(0).integers(2**32, size=(2, 2), dtype=np.uint32)
+    assert_array_equal(draws.threefry(tuple(jnp.array(key)), *count), threefry_2x32(key, count))
+    by_seed = jax.vmap(lambda seed: draws.normal(seed, jnp.arange(2), 7, 0, np.dtype("f8")))
+    assert len(np.unique(by_seed(jnp.arange(3)))) == 3 * 4 * 2
     where = np.uint32(3), jnp.arange(2**16), 7, 0
     single, double = (draws.normal(*where, np.dtype(kind)) for kind in ("f4", "f8"))
     assert single.dtype == np.float32 and np.quantile(abs(single - double), 0.999) < 1e-4
@@ -107,6 +112,16 @@ def test_an_even_scatter_stays_even_in_a_diffusivity_that_varies():
         assert_allclose(np.histogram(height, 4, (0, 1))[0], COUNT / 4, rtol=0.05)
         assert height.min() >= 0 and height.max() <= 1
     assert np.corrcoef(EVEN, height)[0, 1] < 0.85  # They have mixed.
+
+
+@pytest.mark.parametrize("step", [0.1, 2.0, 1e4])
+def test_a_sediment_has_the_barometric_height_at_any_step(step):
+    # The flow stands for settling. The heights should be exponential, with a mean of 1.
+    down = jp.LinearFlow(np.zeros((3, 3)), uniform=(0, 0, -1.0))
+    floor = jp.Wall((0, 0, 0), (0, 0, 1), restitution=0)
+    result = dye(down, np.outer(-np.log(EVEN), [0, 0, 1]), 50 * step, [floor], 1.0)
+    height = np.asarray(result.position[:, -1, 2])
+    assert (height.mean(), np.median(height)) == pytest.approx((1, np.log(2)), rel=0.03)
 
 
 def test_what_cannot_work_is_refused_or_warned_of():
