@@ -93,7 +93,8 @@ def _pieces(boundary: np.ndarray) -> np.ndarray:
 
 def check_holes(points: np.ndarray, boundary: np.ndarray, patches: dict[str, np.ndarray]) -> None:
     """Refuse cracks and missing cells. What a patch names is meant to be there."""
-    named, d = np.zeros(len(boundary), bool), points.shape[1]
+    d = points.shape[1]
+    named: np.ndarray = np.zeros(len(boundary), bool)
     for rows in patches.values():
         named[rows] = True
     at = points[boundary]

@@ -79,7 +79,8 @@ def faces_of(corners: np.ndarray) -> np.ndarray:
 
 def keys_of(rows: np.ndarray) -> np.ndarray:
     """One integer for each row of indices, equal where the rows are."""
-    base, keys = int(rows.max()) + 1, rows[:, 0].astype(np.int64)
+    base = int(rows.max()) + 1
+    keys: np.ndarray = rows[:, 0].astype(np.int64)
     for column in rows.T[1:]:
         if (int(keys.max()) + 1) * base >= 2**63:
             keys = np.unique(keys, return_inverse=True)[1]
@@ -91,7 +92,7 @@ def _frames(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.nda
     """The frames, and d! times the signed volumes."""
     d = points.shape[1]
     frames, volumes = np.empty((len(corners), d + 1, d)), np.empty(len(corners))
-    flat = np.empty(len(corners), bool)
+    flat: np.ndarray = np.empty(len(corners), bool)
     for start in range(0, len(corners), 2**13):  # These stay in the cache.
         part = slice(start, start + 2**13)
         first, *others = at = points.T[:, corners[part].T].swapaxes(0, 1)
@@ -149,7 +150,7 @@ def _neighbours(points: np.ndarray, corners: np.ndarray, handed: np.ndarray) -> 
             f"neighbours, so the mesh is tangled ({folded.sum():,} folded faces in all). Move its "
             "points back, or mesh that region again."
         )
-    neighbours = np.full(corners.size, NONE, np.int32)
+    neighbours: np.ndarray = np.full(corners.size, NONE, np.int32)
     neighbours[one], neighbours[other] = other // count, one // count
     return neighbours.reshape(corners.shape)
 

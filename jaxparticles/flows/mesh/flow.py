@@ -161,7 +161,9 @@ class MeshFlow(Flow):
         return wall_of(*given, **options)
 
     def _with(self, **fields: object) -> Self:
-        vars(changed := copy(self)).update(fields)
+        changed = copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
         return changed
 
     def _check_precision(self, dtype: np.dtype) -> None:

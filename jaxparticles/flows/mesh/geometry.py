@@ -42,7 +42,8 @@ def digest(*arrays: np.ndarray) -> bytes:
 
 
 def _build(given: np.ndarray, indices: np.ndarray) -> Geometry:
-    (cells, volumes), points = build_cells(given, indices), given.astype(float)
+    cells, volumes = build_cells(given, indices)
+    points: np.ndarray = given.astype(float)
     boundary = boundary_of(points, cells)
     recovery = build_recovery(points, cells, volumes, boundary)
     shares = np.mean([np.bincount(corner, volumes, len(points)) for corner in cells.corners.T], 0)

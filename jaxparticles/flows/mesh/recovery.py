@@ -94,7 +94,7 @@ def _fit(offsets: np.ndarray, metric: np.ndarray, is_last: bool) -> tuple[np.nda
 def _metrics(frames: np.ndarray, volumes: np.ndarray, touches: csr_array) -> np.ndarray:
     """At each point, the matrix that measures a squared distance in the cells round it."""
     slopes = frames[:, 1:]
-    first = sum(slopes.swapaxes(0, 1))
+    first = np.einsum("cij->cj", slopes)
     each = slopes.swapaxes(1, 2) @ slopes + first[:, :, None] * first[:, None]
     summed = touches.T @ (volumes[:, None] * each.reshape(len(each), -1))
     return summed.reshape(-1, *each.shape[1:])
@@ -105,7 +105,10 @@ def build_recovery(
 ) -> Recovery:
     """Each point takes its neighbours, then theirs too, until they determine a quadratic."""
     corners = cells.corners
-    (count, d), starts = points.shape, np.arange(0, corners.size + 1, corners.shape[1], np.int32)
+    (count, d), starts = (
+        points.shape,
+        np.arange(0, corners.size + 1, corners.shape[1], dtype=np.int32),
+    )
     touches = csr_array(
         (np.ones(corners.size, bool), corners.ravel(), starts), (len(corners), count)
     )
@@ -114,7 +117,8 @@ def build_recovery(
     left = np.flatnonzero(np.diff(adjacent.indptr))
     reach, found = adjacent[left], []
     for ring in (1, 2, 3):
-        sizes, done = np.diff(reach.indptr) - 1, np.zeros(len(left), bool)
+        sizes = np.diff(reach.indptr) - 1
+        done: np.ndarray = np.zeros(len(left), bool)
         due = (ring == 3) | (sizes > unknowns) & ((ring == 2) | ~on_boundary[left])
         for size in np.unique(sizes[due]):
             alike = np.flatnonzero(due & (sizes == size))
