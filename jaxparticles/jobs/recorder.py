@@ -25,13 +25,13 @@ from jaxparticles.solver.report import Tally, make_result
 from jaxparticles.statistics.reductions import Output, Pairs, radii
 
 BLOCK_BYTES = 2**25  # finished batches are written together, up to this size
+_COUNTS = ("statuses", "walls")  # of a Tally, which are stored as pairs
 _PATIENCE = 10  # a checkpoint waits at least this many times as long as the last one took
 
 
 def tally_of(index: Index) -> Tally:
     stored = index["tally"]
-    extremes = {name: value for name, value in stored.items() if name != "statuses"}
-    return Tally(**extremes, statuses=Counter(dict(stored.get("statuses", []))))
+    return Tally(**stored | {name: Counter(dict(stored.get(name, []))) for name in _COUNTS})
 
 
 class Recorder:
@@ -119,6 +119,8 @@ class Recorder:
                 reduced = reduced_variables(
                     self.run.plan, self.output, self._sums, self.tally, self.carrier
                 )
+                # A file that an earlier version laid out may lack some of them.
+                reduced = {name: reduced[name] for name in self.index["reduced_names"]}
                 crc = writer.fill(self._partial, reduced, None, self._earlier)
                 self.index |= {"reduced_crc": crc, "running": [], "sums": None, "earlier": None}
                 self.index.pop("motion", None)
@@ -205,5 +207,6 @@ class Recorder:
     def _commit(self) -> None:
         if self.interval is not None:
             sync(self._partial)
-            self.index["tally"] = vars(self.tally) | {"statuses": list(self.tally.statuses.items())}
+            tally = vars(self.tally)
+            self.index["tally"] = tally | {name: list(tally[name].items()) for name in _COUNTS}
             self.checkpoint.commit(self.index)

@@ -13,6 +13,7 @@ from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
 from jaxparticles.io.cases.case import Case, flow_files
+from jaxparticles.io.cases.walls import wall_files
 from jaxparticles.io.files import output_path
 from jaxparticles.io.results.layout import recorded_columns
 from jaxparticles.io.text.decoding import FilePath
@@ -154,9 +155,13 @@ def run_case(
     precision = jax.dtypes.canonicalize_dtype(case.particles.position.dtype).name
     identity = case_identity(case) | identity_of(run={"precision": precision})
     attributes = {"case": case.text, "case_file": _relative_path(out.parent, case.path)}
-    files = map(identity.get, flow_files(case.tables["flow"], case.path.parent))
-    if digests := [file["sha256"] for file in files if isinstance(file, dict)]:
-        attributes["flow_file_sha256"] = " ".join(digests)
+    of_flow = flow_files(case.tables["flow"], case.path.parent)
+    of_walls = wall_files(case.tables.get("walls", []), case.path.parent)
+    for name, keys in (("flow", of_flow), ("wall", of_walls)):
+        if digests := [
+            file["sha256"] for file in map(identity.get, keys) if isinstance(file, dict)
+        ]:
+            attributes[f"{name}_file_sha256"] = " ".join(digests)
     job = Job(
         out=out,
         inputs=inputs,

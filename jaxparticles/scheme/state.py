@@ -176,7 +176,7 @@ class Halt(NamedTuple):
         return self.place == CHUNK
 
     def including(
-        self, halts: Array, position: Vector, fraction: Array, coeffs: Coefficients, _: Any = None
+        self, halts: Array, position: Vector, fraction: Array, coeffs: Coefficients
     ) -> Self:
         """With those that stop at this `fraction` of the step."""
         return type(self)(

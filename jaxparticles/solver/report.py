@@ -188,6 +188,7 @@ class Tally:
     wake_force: float = 0.0
     wake_growth: float = 0.0
     statuses: Counter = field(default_factory=Counter)
+    walls: Counter = field(default_factory=Counter)  # the particles that each wall stopped
 
     def including(self, plan: Plan, result: Result) -> "Tally":
         """The tally with the particles of `result` added."""
@@ -208,8 +209,10 @@ class Tally:
             "step_error": step_error,
             "rounding_error": [rounding.rounding_error(plan, result)],
         } | dict(zip(WAKE, wake, strict=False))
+        caught = np.bincount(np.asarray(result.wall) + 1)[1:].tolist()
         return replace(
             self,
+            walls=self.walls + Counter(dict(enumerate(caught))),
             statuses=self.statuses + Counter(dict(enumerate(np.bincount(status).tolist()))),
             **{k: float(np.fmax.reduce(v, initial=vars(self)[k])) for k, v in largest.items()},
         )

@@ -142,6 +142,8 @@ def rounding_error(plan: Plan, result: Result) -> float:
 
     on_each_core(raise_to, gap, position)
     on_each_core(raise_to, speed, velocity)
+    if any(part.leaves_trail for part in plan.problem.parts):  # Such a path outruns its velocity.
+        on_each_core(raise_to, speed, (position - position[:, :1]) / duration)
     gap *= np.finfo(plan.dtype).eps
     fastest = _largest(speed)
     if not 0 < fastest < np.inf:

@@ -5,11 +5,22 @@ import pytest
 from jaxparticles.cli import check, known_answers
 from jaxparticles.cli.known_answers import Trial
 
+SLOW = ("mesh", "diffusion")  # to compile, so they are run once and in one precision
 
-def test_every_kind_of_run_is_right_here(command):
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", SLOW)
+def test_the_slow_kinds_match_their_closed_forms(name):
+    run, exact, allowed = known_answers.TRIALS[name](256, np.float64)
+    assert abs(run()[0] - exact).max() <= allowed * abs(exact).max()
+
+
+def test_every_other_kind_of_run_is_right_here(command, monkeypatch):
+    others = {name: trial for name, trial in known_answers.TRIALS.items() if name not in SLOW}
+    monkeypatch.setattr(check, "TRIALS", others)
     code, out, _ = command("check")
     rows = [line for line in out.splitlines() if line.endswith(" ok")]
-    assert code == 0 and len(rows) == 2 * len(known_answers.TRIALS), out
+    assert code == 0 and len(rows) == 2 * len(others), out
     assert "All is well" in out and "In float32, blocks are" in out
 
 

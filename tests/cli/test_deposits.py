@@ -85,6 +85,17 @@ def test_a_run_counts_draws_and_exports_its_deposits(run, command, monkeypatch):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "z")
 
 
+def test_a_run_without_tracks_keeps_the_counts(run):
+    def counts(*flags, text=CASE):
+        code, out, _ = run(*flags, text=text)
+        assert code == 0
+        return [line for line in out.splitlines() if line.startswith("at ")]
+
+    whole, text = counts(), CASE + '[output]\ntracks = false\nmoments = ["x"]'
+    assert len(whole) == 3 and counts("--overwrite", text=text) == whole
+    assert counts("--resume", text=text) == whole
+
+
 def test_a_fit_refuses_diffusion(command):
     Path("case.toml").write_text(CASE + '[fit]\nparameters = ["flow.rate"]')
     code, _, err = command("fit", "case.toml", "tracks.csv", "--out", "fit.json")

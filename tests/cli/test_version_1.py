@@ -27,7 +27,8 @@ def test_a_stored_result_opens_whole(command):
     stored, opened = xr.load_dataset(path), jp.read_result(path).to_xarray()
     assert stored.attrs["jaxparticles_format_version"] == 1
     unknown = ["stop_x", "stop_y", "stop_z"]  # which these files do not have
-    assert set(opened.variables) == {*stored.variables, *unknown}
+    assert set(opened.variables) == {*stored.variables, *unknown, "wall"}
+    assert (opened["wall"] == -1).all()
     assert all(opened[name].isnull().all() for name in unknown)
     for name in stored.variables:
         assert_allclose(opened[name], stored[name], rtol=1e-6, err_msg=name)

@@ -23,7 +23,8 @@ def test_a_stored_result_opens_whole():
     opened = jp.read_result(STORED / "out.nc").to_xarray()
     assert stored.attrs["jaxparticles_format_version"] == 2
     unknown = ["stop_x", "stop_y", "stop_z"]  # which these files do not have
-    assert set(opened.variables) == {*stored.variables, *unknown}
+    assert set(opened.variables) == {*stored.variables, *unknown, "wall"}
+    assert (opened["wall"] == -1).all()
     assert all(opened[name].isnull().all() for name in unknown)
     for name in stored.variables:
         assert_array_equal(opened[name], stored[name], err_msg=name)

@@ -43,7 +43,9 @@ def test_a_stored_result_opens_whole(name):
     result = jp.read_result(path)
     opened = result.to_xarray()
     assert stored.attrs["jaxparticles_format_version"] == 2
-    assert set(opened.variables) == set(stored.variables)
+    assert set(opened.variables) - {"wall"} == set(stored.variables)
+    # These files do not say which wall caught a particle.
+    assert (result.wall is None) == (jp.Status.DEPOSITED in result.status)
     for key in stored.variables:
         assert_array_equal(opened[key], stored[key], err_msg=key)
     assert result.recorded == {} and np.isnan([result.order, result.tolerance]).all()

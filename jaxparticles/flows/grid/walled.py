@@ -1,6 +1,6 @@
 """A gridded flow that goes on past its data, up to the walls of a run."""
 
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,9 +14,6 @@ from jaxparticles.numerics.products import Vector
 from jaxparticles.status import Status
 from jaxparticles.walls import Walls, distance_to
 
-if TYPE_CHECKING:
-    from jaxparticles.flows.grid.flow import GridFlow
-
 _NEAR = 2  # cells: one that a wall cuts, and one that borders on it
 
 
@@ -27,12 +24,12 @@ class WalledGrid(Flow):
     image of a mask, which has no wall in it, still stops particles.
     """
 
-    grid: "GridFlow"  # with a table that is extrapolated into the mask
+    grid: Any  # a GridFlow, whose table is extrapolated into the mask
     reached: Numbers | None  # the nodes that have entries in it
     walls: Walls
 
     @classmethod
-    def of(cls, grid: "GridFlow", walls: Walls) -> Self:
+    def of(cls, grid: Any, walls: Walls) -> Self:
         if grid.valid is None:
             return cls(grid, None, walls)
         table, reached = filled(grid.table, grid.valid, grid.grid, grid.stored)
@@ -41,11 +38,14 @@ class WalledGrid(Flow):
     def _is_before_wall(self, x: Array, places: list[Location]) -> Array:
         """Whether a point is near a wall if it is masked, and has one ahead if it is outside."""
         x, places, walls = without_derivative((x, places, self.walls))
-        found = [
-            distance_to(wall, jnp.asarray(x, places[0].width.dtype)[:, None]) for wall in walls
-        ]
+        has_time, point = (
+            self.grid.times is not None,
+            jnp.asarray(x, places[0].width.dtype)[:, None],
+        )
+        within = (_NEAR + BEYOND) * sum(place.width for place in places[has_time:])
+        found = [distance_to(wall, point, within) for wall in walls]
         distance, gradient = (jnp.stack(each)[..., 0] for each in zip(*found, strict=True))
-        has_time, reach, is_reached = self.grid.times is not None, 0, jnp.asarray(True)
+        reach, is_reached = jnp.zeros_like(distance), jnp.asarray(True)
         for i, place in enumerate(places[has_time:]):
             # Distances are counted in cells along the wall's normal, since cells may be flat.
             rise = gradient[:, i] * place.width

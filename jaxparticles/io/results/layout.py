@@ -40,6 +40,10 @@ def reduced_variables(
         counts = np.array([tally.statuses[status] for status in listed], np.int64)
         about = {"long_name": "particles by status: " + " ".join(s.name.lower() for s in listed)}
         variables["status_count"] = ("status_code",), counts, about
+        if walls := [w for part in plan.problem.parts for w in part.boundaries]:
+            counts = np.array([tally.walls[number] for number in range(len(walls))], np.int64)
+            about = {"long_name": "particles that each wall stopped"}
+            variables["wall_count"] = ("wall_number",), counts, about
     return variables
 
 

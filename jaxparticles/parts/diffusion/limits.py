@@ -1,6 +1,6 @@
 """The steps for which a random walk holds: long against inertia, and short against the walls."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,8 +15,7 @@ from jaxparticles.numerics.products import Vector
 from jaxparticles.scheme.preview import Preview
 from jaxparticles.walls import Wall, along, can_bounce, gaps
 
-if TYPE_CHECKING:
-    from jaxparticles.parts.diffusion.part import Diffusing
+Diffusing = Any  # the part, whose module imports this one
 
 _FAR_LONGER = 10  # relaxation times in a step
 _MOST_BEND = 0.25  # a step's standard deviation, times a wall's curvature
@@ -53,7 +52,7 @@ def _bend(wall: Wall, position: Vector, radius: Array, spread: Array) -> Array:
 
 @jit_afresh
 @at_full_precision
-def _surveyed(part: "Diffusing", run: Preview, step: Array) -> _Survey:
+def _surveyed(part: Diffusing, run: Preview, step: Array) -> _Survey:
     at, load = run.at_rest()
     position, radius = at.position, at.body.radius
     eddy = part.eddy(run.flow, position, run.flow_time[None], run.time[None])[0]
@@ -71,7 +70,7 @@ def _surveyed(part: "Diffusing", run: Preview, step: Array) -> _Survey:
     return _Survey(run.relaxation(), eddy, spread, jnp.array(bends), jnp.array(found))
 
 
-def _survey(part: "Diffusing", run: Preview, step: float) -> _Survey | None:
+def _survey(part: Diffusing, run: Preview, step: float) -> _Survey | None:
     """None where the input cannot be read."""
     run = run if part.field else run._replace(flow=None)
     part = eqx.tree_at(lambda part: part.seed, part, np.uint32(0))
@@ -84,11 +83,11 @@ def _bent(survey: _Survey) -> list[int]:
     return [i for i, b in enumerate(survey.bend) if np.quantile(np.nan_to_num(b), 0.2) > _MOST_BEND]
 
 
-def resolves_walls(part: "Diffusing", run: Preview, step: float) -> bool:
+def resolves_walls(part: Diffusing, run: Preview, step: float) -> bool:
     return not run.walls or (survey := _survey(part, run, step)) is None or not _bent(survey)
 
 
-def doubts(part: "Diffusing", run: Preview, step: float) -> list[Warning]:
+def doubts(part: Diffusing, run: Preview, step: float) -> list[Warning]:
     """Also refuses a run whose particles should bounce."""
     if (survey := _survey(part, run, step)) is None:
         return []

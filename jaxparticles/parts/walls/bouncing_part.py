@@ -9,6 +9,7 @@ from jaxparticles.parts.walls.bounce import Bounces, Rebound, bounced, damping
 from jaxparticles.parts.walls.contact import Arc
 from jaxparticles.parts.walls.part import Boundary
 from jaxparticles.parts.walls.reaction import outside, reaction, tangential
+from jaxparticles.parts.walls.sliding import is_springy_surface, reachable
 from jaxparticles.scheme.balance import force_jump
 from jaxparticles.scheme.jumps import Kick
 from jaxparticles.scheme.node import length
@@ -97,6 +98,9 @@ class Bouncing(Boundary):
         return peaks["missed_bounce"]
 
     def saved_position(self, tile: Tile, position: Vector, origin: Vector) -> Vector:
+        if any(map(is_springy_surface, self.walls)):
+            checked = jnp.isfinite(position + origin).all(axis=0)
+            position = reachable(self.walls, origin, position, tile.body.radius, checked)[0]
         free = jnp.zeros((len(self.walls), position.shape[-1]), bool)
         return outside(self.walls, position, tile.body.radius, free)[0]
 

@@ -17,6 +17,7 @@ from jaxparticles.scheme.part import Now, Part
 from jaxparticles.scheme.preview import Preview
 from jaxparticles.walls import Walls, along, gaps
 
+_FAR = 1000  # radii, beyond which a surface is not searched for. It would add 0.1% there.
 _MOST_APPROACH = 0.25  # of the gap, in a step. Adams-Bashforth is unstable past 0.3.
 
 
@@ -72,9 +73,10 @@ class WallDrag(Part):
 
     def loaded(self, now: Now) -> None:
         at, problem = now.at, now.tile.problem
-        gap, normals = gaps(self.walls, at.position, at.body.radius)
+        gap, normals = gaps(self.walls, at.position, at.body.radius, _FAR * at.body.radius)
         gap = jnp.maximum(gap, 0) + jnp.stack([wall.roughness for wall in self.walls])[:, None]
-        nearness = at.body.radius / gap
+        is_surface = np.array([[wall.surface is not None] for wall in self.walls])
+        nearness = jnp.where(is_surface & ~normals.any(axis=1), 0, at.body.radius / gap)
         excess = materialised(_excess(nearness, normals))
         resistance = problem.model.force(at).drag * excess
         now.forces[self.name] = LinearForce(at.slip, -apply(resistance, at.slip), resistance)

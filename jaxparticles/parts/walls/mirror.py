@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxparticles.numerics.products import Vector
 from jaxparticles.parts.walls.contact import NO_CONTACT, Arc, meeting
 from jaxparticles.parts.walls.reaction import outside
+from jaxparticles.parts.walls.sliding import is_springy_surface, reachable
 from jaxparticles.walls import Walls, along, gaps
 
 _MOST_REFLECTIONS = 8  # in a step. After those a particle stays where it touched last.
@@ -85,5 +86,7 @@ def followed(
     )
     end = jnp.where(way.goes_on, way.arc.origin, way.end)
     if smooth := tuple(walls[i] for i in np.flatnonzero(mirrors) if walls[i].surface is None):
-        end = outside(smooth, end, radius, stuck[: len(smooth)])[0]
+        before, end = end, outside(smooth, end, radius, stuck[: len(smooth)])[0]
+        if any(map(is_springy_surface, walls)):  # That push may cross a surface.
+            end = reachable(walls, before, end, radius, (end != before).any(axis=0))[0]
     return end, way
