@@ -126,9 +126,8 @@ def draw(runs: dict[str, Runs]) -> None:
         OURS: {"color": "C0", "marker": "o", "markersize": 3, "zorder": 3},
         THEIRS: {"color": "C1", "marker": "o", "markersize": 7, "markerfacecolor": "none"},
     }
-    is_shown = np.repeat(STOKES == 0.6, RINGS * AROUND) & (
-        np.arange(len(STOKES) * RINGS * AROUND) % 19 == 0
-    )
+    is_shown = np.repeat(STOKES == 0.6, RINGS * AROUND)
+    is_shown &= np.random.default_rng(0).random(is_shown.size) < 0.06
     for name, own in runs.items():
         *coarser, finest = own.values()
         fates, look = coarser[-1], looks[name]
@@ -140,7 +139,7 @@ def draw(runs: dict[str, Runs]) -> None:
     plan.set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)", title="Where they land, at St = 0.6")
     curve.set(xlabel="Stokes number", ylabel="Share deposited", title="How many land", xlim=0)
     curve.legend(loc="lower right")
-    cost.set(xlabel="CPU time (s), without reading and compiling", ylabel="Step's error in the share")
+    cost.set(xlabel="CPU time (s), once compiled", ylabel="Step's error in the share")
     cost.set(title=f"The cost of {len(is_shown):,} particles")
     cost.set_xticks(ticks := [2, 5, 10, 20], map(str, ticks))
     cost.tick_params(which="minor", labelbottom=False)

@@ -51,7 +51,7 @@ class Domain:
         if cells.lost_nodes:
             reading.doubt(
                 f"Only the corners of the curved cells of {reading.where} were read, since they "
-                "are of mixed orders or include pyramids. Tessellate the mesh to keep all its nodes."
+                "are of mixed orders or include pyramids. Tessellate it to keep all its nodes."
             )
         stored, faces = cells.from_file @ _points(source), cells.faces
         self._low: tuple[int, float] | None = None

@@ -81,7 +81,7 @@ class Polytopes:
         """Raise an error if there are any such cells."""
         if not cells.size:
             return
-        first, rows = cells.min(), np.unique(self.rows[cells])
+        first, rows = int(cells.min()), np.unique(self.rows[cells])
         place = ", ".join(f"{along:.6g}" for along in self.centres[first])
         corners = self.points[self.members[[first]].indices]
         advice = "Repair the mesh there."

@@ -21,6 +21,7 @@ from jaxparticles.io.velocity.field import Field, Request
 from jaxparticles.io.velocity.grid import pick
 from jaxparticles.io.velocity.gridded import single_time
 from jaxparticles.io.velocity.series import check_clocks, timeline
+from jaxparticles.numerics.arrays import as_numbers
 from jaxparticles.numerics.resources import host_memory
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ class MeshReader:
                 raise InputError(f"times must list one time for each of the {len(times)} folders.")
             times = given
         elif is_steady:
-            if np.ndim(wanted):
+            if wanted is not None and as_numbers("select.time", wanted).ndim:
                 raise InputError(f"{case.where} is steady, so select one iteration and no range.")
             wanted = times[-1] if wanted is None else wanted
             notes.append("The case is steady, so its times count iterations, and one is read.")

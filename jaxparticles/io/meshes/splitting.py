@@ -28,7 +28,7 @@ class Split:
         self.mesh, faces = mesh, mesh.faces
         self._places = np.concatenate([mesh.points, mesh.face_centres, mesh.centres])
         self._first_cell = len(mesh.points) + len(faces.sizes)
-        self._face_has_middle = np.zeros(len(faces.sizes), bool)
+        self._face_has_middle: np.ndarray = np.zeros(len(faces.sizes), bool)
         self._cell_has_middle = np.zeros(mesh.count, bool)
         self._is_moved = np.zeros(mesh.count, bool)
         self._thickness = mesh.dimension * mesh.volumes / mesh.surfaces

@@ -8,6 +8,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonDataModel import (
     vtkCompositeDataSet,
     vtkDataObject,
+    vtkDataObjectTree,
     vtkDataSet,
     vtkUnstructuredGrid,
 )
@@ -71,8 +72,8 @@ def _blocks(data: vtkDataObject | None, name: str) -> Iterator[tuple[str, vtkUns
     """The datasets that have cells, each under its own name or that of its group."""
     if isinstance(data, vtkDataSet) and data.GetNumberOfCells():
         yield name, _joined([data])
-    elif isinstance(data, vtkCompositeDataSet):
-        children = data.NewIterator()
+    elif isinstance(data, vtkDataObjectTree):
+        children = data.NewTreeIterator()
         children.VisitOnlyLeavesOff()
         children.TraverseSubTreeOff()
         children.InitTraversal()
