@@ -84,7 +84,8 @@ def _extended(
     split: Split, on_points: np.ndarray, on_cells: np.ndarray | None, is_positive: bool
 ) -> np.ndarray:
     values = split.extended(on_points, on_cells)
-    return np.maximum(values, 0) if is_positive else values
+    least = _FLOOR * max(on_points.min(), 0)
+    return np.maximum(values, least) if is_positive else values
 
 
 def _eddy_viscosity(reading: Reading, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
