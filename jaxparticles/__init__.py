@@ -3,8 +3,7 @@
 from jaxparticles import flows, models
 from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import AccuracyWarning, InputError, RangeWarning, StoppedWarning
-from jaxparticles.flows import AnalyticFlow, GridFlow, LinearFlow, NavierStokes
-from jaxparticles.flows.mesh.flow import MeshFlow
+from jaxparticles.flows import AnalyticFlow, GridFlow, LinearFlow, MeshFlow, NavierStokes
 from jaxparticles.forces.channel.lift import channel_lift
 from jaxparticles.inference import Fit, fit, log_likelihood
 from jaxparticles.io.results.reader import read_result

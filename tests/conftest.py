@@ -25,6 +25,7 @@ UNOPTIMISED = (
     "tests/forces/",
     "tests/flows/",
     "tests/inference/test_fit_options",
+    "tests/io/test_mesh_foam",
     "tests/jobs/",
     "tests/solver/on_three_devices",
     "tests/solver/test_blocks",

@@ -1,8 +1,8 @@
 """Carrier flows: the velocity U(x, t) that the fluid would have without the particles.
 
 There are linear flows such as `shear`, standard test flows such as `taylor_green`, your own
-formula (`AnalyticFlow`), your own data (`GridFlow`) and a flow that is solved as the run goes
-(`NavierStokes`). Each is a `Flow`: `flow(x, t)` is the velocity in m/s at one point.
+formula (`AnalyticFlow`), your own data (`GridFlow`, `MeshFlow`) and a flow that is solved as the
+run goes (`NavierStokes`). Each is a `Flow`: `flow(x, t)` is the velocity in m/s at one point.
 Given flows add up with `+`.
 """
 
@@ -14,6 +14,7 @@ from jaxparticles.flows.base import Flow
 from jaxparticles.flows.fourier import random_fourier
 from jaxparticles.flows.grid.flow import GridFlow
 from jaxparticles.flows.linear import LinearFlow, biaxial, planar_strain, rotation, shear, uniaxial
+from jaxparticles.flows.mesh.flow import MeshFlow
 from jaxparticles.flows.poiseuille import channel
 from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.flows.turbulence.isotropic import isotropic
@@ -32,6 +33,7 @@ __all__ = [
     "Flow",
     "GridFlow",
     "LinearFlow",
+    "MeshFlow",
     "NavierStokes",
     "abc",
     "biaxial",

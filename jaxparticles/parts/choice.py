@@ -76,6 +76,6 @@ def choose_parts(
             "A NavierStokes flow steps together with its particles, so all are released at the "
             "start. For a later release, run up to that time and go on from result.carrier.flow."
         )
-    located = Located.of(flow, particles, chooses_step=not (drag or diffusing))
+    located = Located.of(flow, particles)
     parts = properties, tracers, memory, boundary, located, drag, diffusing, solved
     return tuple(part for part in parts if part)

@@ -51,11 +51,10 @@ class Located(Part):
     name: ClassVar[str] = "mesh"
 
     has_inertia: bool = eqx.field(static=True)
-    chooses_step: bool = eqx.field(static=True)  # unless another part has a say in it
 
     @classmethod
-    def of(cls, flow: Flow, particles: Particles, chooses_step: bool) -> Self | None:
-        return cls(not isinstance(particles, Tracers), chooses_step) if _meshes(flow) else None
+    def of(cls, flow: Flow, particles: Particles) -> Self | None:
+        return cls(not isinstance(particles, Tracers)) if _meshes(flow) else None
 
     @property
     def needs_short_start(self) -> bool:
@@ -85,13 +84,10 @@ class Located(Part):
         The balance takes it from the gradient, which on a mesh is not the velocity's derivative.
         The difference would push a heavy particle, most of all in a coarse boundary layer.
         """
-        path, at, dt = now.parts[self.name], now.at, now.tile.problem.dt
+        path, at = now.parts[self.name], now.at
         if (velocity := path.velocity) is None:
             return
-        if now.kick is not None and now.past is not None:
-            stretch = dt * apply(at.flow.gradient, now.kick.velocity)
-            velocity = now.past.bent(velocity, now.kick, stretch, now.coeffs)
-        velocity, change = velocity.following(at.flow.velocity, now.coeffs, dt)
+        velocity, change = now.following(velocity)
         now.parts[self.name] = path._replace(velocity=velocity)
         now.slip_rates.append(change - at.flow.acceleration - apply(at.flow.gradient, at.slip))
 
@@ -105,7 +101,7 @@ class Located(Part):
         dt: float | None,
     ) -> float | None:
         """The shear at a release beside a wall would ask for far too many steps."""
-        if dt or not self.chooses_step or type(flow) is not MeshFlow or model._follows_wake(flow):
+        if dt or type(flow) is not MeshFlow or model._follows_wake(flow):
             return dt
         if (scale := flow.time_scale()) is None:
             return None

@@ -17,7 +17,7 @@ from jaxparticles.history.stepped import SteppedVector
 from jaxparticles.matter import Fluid, Particles
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.functions import Frozen
-from jaxparticles.numerics.products import Vector
+from jaxparticles.numerics.products import Vector, apply
 from jaxparticles.scheme.jumps import Kick, SmoothPast
 from jaxparticles.scheme.noise import Mobility, Noise
 from jaxparticles.scheme.preview import Preview
@@ -82,6 +82,16 @@ class Now:
         for part in self.tile.problem.parts:
             stepped = part.slip(self.parts.get(part.name), stepped)
         return stepped
+
+    def following(self, velocity: SteppedVector) -> tuple[SteppedVector, Vector]:
+        """The flow's velocity along the path, with its new value; and its smooth slope."""
+        flow, dt = self.at.flow, self.tile.problem.dt
+        if self.kick is not None and self.past is not None:
+            stretch = dt * apply(flow.gradient, self.kick.velocity)
+            velocity = self.past.bent(velocity, self.kick, stretch, self.coeffs)
+        if self.noise is not None and self.noise.velocity is not None:
+            velocity = velocity._replace(value=velocity.value + self.noise.velocity)
+        return velocity.following(flow.velocity, self.coeffs, dt)
 
     @property
     def flow_on_runs_clock(self) -> Flow:

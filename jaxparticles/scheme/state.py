@@ -94,8 +94,8 @@ class Problem(NamedTuple):
 
     @property
     def is_rough(self) -> bool:
-        """Whether kicks or coupling lower the order of the steps."""
-        return any(part.kicks or part.couples for part in self.parts)
+        """Whether kicks, noise or coupling lower the order of the steps."""
+        return any(part.kicks or part.leaves_trail or part.couples for part in self.parts)
 
     @property
     def is_costly(self) -> bool:

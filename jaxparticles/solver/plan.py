@@ -237,8 +237,8 @@ def _timing(
     for part in parts:
         step = part.step(flow, fluid, particles, model, end - start, step)
     evolves = any(part.functions for part in parts)
-    if not step:
-        step = default_step(options.like or flow, fluid, particles, *span, model, evolves)
+    step = step or default_step(options.like or flow, fluid, particles, *span, model, evolves)
+    if options.dt is None:
         step = _resolving(step, (flow, fluid, particles), model, parts, start)
     if any(part.needs_short_start for part in parts) or not starts_gently(model, flow, particles):
         first_step = 0

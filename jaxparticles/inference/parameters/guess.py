@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxparticles.errors import InputError
-from jaxparticles.flows import Flow, GridFlow
+from jaxparticles.flows import Flow, GridFlow, MeshFlow
 from jaxparticles.inference.parameters.names import POSITION, Parameter, Setup
 from jaxparticles.matter import Particles
 from jaxparticles.numerics.arrays import Numbers
@@ -39,7 +39,7 @@ def _in_float64(flow: Flow) -> Flow:
         floating = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
         return np.asarray(leaf, np.result_type(leaf, np.float64)) if floating else leaf
 
-    return flow if isinstance(flow, GridFlow) else jax.tree.map(widen, flow)
+    return flow if isinstance(flow, GridFlow | MeshFlow) else jax.tree.map(widen, flow)
 
 
 def _rows(setup: Setup, field: str, count: int, params: list[Parameter]) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError, unknown
-from jaxparticles.flows import AnalyticFlow, Flow, GridFlow, LinearFlow
+from jaxparticles.flows import AnalyticFlow, Flow, GridFlow, LinearFlow, MeshFlow
 from jaxparticles.flows.fourier import RandomFourier
 from jaxparticles.flows.linear import AnyLinearFlow, NamedFlow
 from jaxparticles.flows.parameters import NON_NEGATIVE, POSITIVE, FlowWithRates
@@ -148,7 +148,7 @@ def _shapes(setup: Setup) -> dict[str, tuple[int, tuple[int, ...]]]:
     if isinstance(setup.particles, Tracers):
         hidden += ("forces.", "fluid.", "particles.radius", "particles.density", "particles.slip")
     for path, term in terms_of(setup.flow).items():
-        if isinstance(term, GridFlow):
+        if isinstance(term, GridFlow | MeshFlow):
             hidden += (f"{path}.",)
         if isinstance(term, RandomFourier):
             hidden += (f"{path}.direction", f"{path}.polarisation", f"{path}.phase")

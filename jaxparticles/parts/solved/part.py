@@ -135,14 +135,8 @@ class SolvedFlow(Part):
 
     def sampled(self, now: Now) -> None:
         """Complete the snapshot's sample with DU/Dt."""
-        along, flow, dt = now.parts[self.name], now.at.flow, now.tile.problem.dt
-        velocity = along.velocity
-        if now.kick is not None and now.past is not None:
-            stretch = dt * apply(flow.gradient, now.kick.velocity)
-            velocity = now.past.bent(velocity, now.kick, stretch, now.coeffs)
-        if now.noise is not None:  # A random displacement is no part of the motion's slope.
-            velocity = velocity._replace(value=velocity.value + now.noise.velocity)
-        velocity, along_path = velocity.following(flow.velocity, now.coeffs, dt)
+        along, flow = now.parts[self.name], now.at.flow
+        velocity, along_path = now.following(along.velocity)
         now.parts[self.name] = along._replace(velocity=velocity)
         acceleration = along_path - apply(flow.gradient, now.at.slip)
         now.at = now.at._replace(flow=flow._replace(acceleration=acceleration))
