@@ -119,7 +119,9 @@ def _draw_deposits(path: Path, dataset: "xr.Dataset", plane: str | None, out: Pa
     flow = case.flow if result.carrier is None else None
     ax = draw_deposits(result, case.walls, flow, labels, plane)
     ax.set_title(title)
-    pictures.save(ax.get_figure(root=True), out, tight=True)
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    pictures.save(figure, out, tight=True)
 
 
 def _draw_tracks(

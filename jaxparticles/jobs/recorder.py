@@ -31,7 +31,8 @@ _PATIENCE = 10  # a checkpoint waits at least this many times as long as the las
 
 def tally_of(index: Index) -> Tally:
     stored = index["tally"]
-    return Tally(**stored | {name: Counter(dict(stored.get(name, []))) for name in _COUNTS})
+    counts: dict = {name: Counter(dict(stored.get(name, []))) for name in _COUNTS}
+    return Tally(**stored | counts)
 
 
 class Recorder:

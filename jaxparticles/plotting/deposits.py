@@ -118,7 +118,7 @@ def draw_deposits(
         ax.add_collection(LineCollection(list(view.project(curves)), **_TRACKS))
         ax.scatter(*view.project(places).T, **look)
         view.set_limits(ax)
-    marks = [Line2D([], [], color=wall_colour(i), marker="o") for i in range(len(labels))]
+    marks = [Line2D([], [], color=tuple(wall_colour(i)), marker="o") for i in range(len(labels))]
     # A picture in perspective has room in its corner.
     place: dict = {"loc": "upper left", "bbox_to_anchor": (0 if isinstance(ax, Axes3D) else 1, 1)}
     ax.legend(marks, [labelled(label, None) for label in labels], frameon=False, **place)
@@ -130,7 +130,7 @@ def _own_plane(curves: np.ndarray, walls: Walls) -> str | None:
     if any(wall.surface is not None and wall.surface.is_planar for wall in walls):
         return "xy"
     if walls and all(wall.normal is not None for wall in walls):
-        (across,) = np.nonzero(np.any([wall.normal for wall in walls], axis=0))
+        (across,) = np.nonzero(np.array([wall.normal for wall in walls]).any(axis=0))
         if len(across) == 2:
             return "".join("xyz"[axis] for axis in across)
     points = curves[np.isfinite(curves).all(axis=-1)]

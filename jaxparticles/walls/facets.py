@@ -78,7 +78,7 @@ class Facet(NamedTuple):
     def met(self, point: Triple, rounding: Array, front: Array) -> tuple[Array, Triple, Array]:
         """The same at a contact. Very near a rim, its direction is noise, so the face's counts."""
         distance, normal, on_rim = self.away(point, rounding, front)
-        face = 0, 0, jnp.where(point[2] < -front, -1, 1)
+        face: tuple = 0, 0, jnp.where(point[2] < -front, -1, 1)
         x, y, z = (
             jnp.where(distance < _BLUR * rounding, *p) for p in zip(face, normal, strict=True)
         )
@@ -115,7 +115,7 @@ def first_touch(facet: Facet, sweep: Sweep, until: Array, wanted: Bool[Array, "k
         is_there = gap <= rounding / 2
         # This close, the direction to a rim is noise. What counts is to cross the face's plane.
         blurred = is_there & (distance < _BLUR * rounding)
-        face = 0, 0, jnp.where(is_behind, -1, 1)
+        face: tuple = 0, 0, jnp.where(is_behind, -1, 1)
         nx, ny, nz = (jnp.where(blurred, f, n) for f, n in zip(face, normal, strict=True))
         b, c, d = (dot((nx, ny, nz), term) for term in terms[1:])
         slope = b + t * (2 * c + 3 * t * d)

@@ -70,8 +70,8 @@ def check_release(
     """
     position, radius = jnp.asarray(position, dtype), jnp.asarray(radius, dtype)
     found = [_overlaps(wall, position, radius) for wall in walls]
-    for number, (wall, (inside, facing)) in enumerate(zip(walls, found, strict=True)):
-        if (inside := known_value(inside)) is None:
+    for number, (wall, (overlap, facing)) in enumerate(zip(walls, found, strict=True)):
+        if (inside := known_value(overlap)) is None:
             continue
         surface = None if wall.surface is None else known_values(wall.surface)
         doubts = []

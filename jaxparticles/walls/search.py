@@ -138,8 +138,8 @@ def least_score(
 
         def group(i: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
             members = lax.dynamic_slice(order, (i * _CPU_GROUP,), (_CPU_GROUP,))
-            own = jax.tree.map(lambda x: x.take(members, axis=-1, mode="clip"), (query, limit))
-            best, found = _walk(tree, bound, score, *own, members < count)
+            own, most = jax.tree.map(lambda x: x.take(members, -1, mode="clip"), (query, limit))
+            best, found = _walk(tree, bound, score, own, most, members < count)
             return results[0].at[members].set(best), results[1].at[members].set(found)
 
         return lax.fori_loop(0, -(-asks.sum() // _CPU_GROUP), group, nothing)

@@ -356,3 +356,13 @@ def test_inspect_lists_one_reading_and_the_units_needed(tmp_path, hexahedra):
     assert "f.vtu, as a velocity field on a mesh" in text
     assert "36 cells became 216 tetrahedra, with 80 points" in text
     assert "Needed: There is no unit" in text
+
+
+def test_a_baffle_that_no_block_names_is_warned_of(tmp_path):
+    left = np.array([[0, 0, 0], [1, 0, 0], [1.2, 1, 0], [0, 1.1, 0]])
+    right = np.array([[1, 0, 0], [2, 0.1, 0], [2, 1, 0], [1.2, 1, 0]])
+    mesh = mesh_of(np.vstack([left, right]), [("QUAD", [0, 1, 2, 3]), ("QUAD", [4, 5, 6, 7])])
+    velocity = np.outer([1, 0, 0, 1, 0, 1, 1, 0], [0, 1.0, 0])
+    write(tmp_path / "f.vtu", mesh, {"U": velocity})
+    with pytest.warns(UserWarning, match=r"wall of no thickness, near \[1.1, 0.5"):
+        read_flow(tmp_path / "f.vtu", **SI)

@@ -102,7 +102,8 @@ def interpolate(
 ) -> FlowSample:
     """Between the corners of each cell; and in time by the cubic of a `GridFlow`."""
     (_, count, components, width), weights = table.shape, list(map(materialised, weights))
-    table, change = table.reshape(-1, components * width), 0
+    table = table.reshape(-1, components * width)
+    change: Array | float = 0.0
     if span is None:
         values = _blended(table, corners, weights)
     else:

@@ -195,6 +195,17 @@ def _describe(reading: Reading, snapshot: "Snapshot", count: int) -> None:
     )
     if joined := np.count_nonzero(domain.copies > 1):
         reading.note(f"{joined:,} points were listed more than once, and are joined.")
+        mesh, is_moving = domain.mesh, snapshot.velocity[: len(domain.copies)].any(axis=-1)
+        is_seam = (domain.copies > 1) & ~is_moving
+        is_lost = mesh.faces.reduce(np.logical_and, is_seam[mesh.faces.corners]) & ~mesh.is_outer
+        is_lost[domain.baffles] = False
+        if is_lost.any() and is_moving.any():
+            place = np.round(mesh.face_centres[is_lost.argmax()], 9).tolist()
+            reading.doubt(
+                f"{reading.where} seems to hold a wall of no thickness, near {place}. Its two "
+                "sides were joined, so particles can pass it. Give it as Wall(surface=), or read a "
+                "file in which it is a patch."
+            )
     each = _COPIES * snapshot.velocity.nbytes + 3 * sum(v.nbytes for v in snapshot.fields.values())
     if count * each > host_memory().total:
         raise InputError(

@@ -1,6 +1,7 @@
 """A result as VTK's polygonal data, for ParaView. Only this module of `results` needs VTK."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from vtkmodules.util.numpy_support import numpy_to_vtk
@@ -118,7 +119,7 @@ def write(path: Path, result: Result, animated: bool) -> None:
     """The tracks in VTK's XML format, or a frame for each save in VTKHDF."""
     samples, source, errors = _Samples(result), None, []
     if not animated:
-        writer = vtkXMLPolyDataWriter()
+        writer: Any = vtkXMLPolyDataWriter()
         writer.EncodeAppendedDataOff()
         writer.SetCompressorTypeToNone()
         writer.SetHeaderTypeToUInt64()
