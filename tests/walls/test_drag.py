@@ -27,7 +27,7 @@ def test_the_factors_are_brenners_faxens_and_oneills():
     x = 1 / np.geomspace(3, 300, 9)  # radius over height
     faxen = 1 / (1 - 9 / 16 * x + x**3 / 8 - 45 / 256 * x**4 - x**5 / 16)
     assert_allclose(1 + alongside(x / (1 - x)), faxen, rtol=1e-3)
-    # From Goldman, Cox and Brenner (1967), table 1.
+    # O'Neill's values, to which the last term is fitted.
     height = np.array([1.5431, 1.1276, 1.0453, 1.005004])
     assert_allclose(1 + alongside(1 / (height - 1)), [1.5675, 2.1514, 2.6475, 3.7863], rtol=3e-3)
 
