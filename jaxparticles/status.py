@@ -22,6 +22,8 @@ class Status(IntEnum):
         UNRESOLVED: The time step is much too long for this particle. Shorten `dt`.
         DEPOSITED: The particle stuck to a wall.
         ESCAPED: The particle's centre crossed an outlet.
+        MERGED: The particle became part of a larger one, in a collision.
+        EVAPORATED: The particle's radius shrank to nothing.
 
     Example:
         >>> status = np.array([0, 2, 0])  # as in result.status
@@ -39,3 +41,5 @@ class Status(IntEnum):
     UNRESOLVED = 7
     DEPOSITED = 8
     ESCAPED = 9
+    MERGED = 10
+    EVAPORATED = 11

@@ -94,7 +94,7 @@ def log_likelihood(
     initial = run.plan.initial()
     outcome = run.run(run.plan.problem, initial)
     result = make_result(run.plan, outcome, initial)
-    warn_about(run.plan, result)
+    warn_about(run.plan, result, outcome.extremes)
     position = run.held(outcome, result.position, result.stop_position)
 
     dtype, seen = run.plan.dtype, np.isfinite(tracks.position)

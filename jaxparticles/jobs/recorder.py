@@ -157,7 +157,7 @@ class Recorder:
         plan, rows = self.run.plan, range(self.done, self.done + len(outcome.status))
         initial = plan.initial(np.arange(rows.start, rows.stop))
         result = make_result(plan, outcome, initial)
-        self.tally, self.done = self.tally.including(plan, result), rows.stop
+        self.tally, self.done = self.tally.including(plan, result, outcome.extremes), rows.stop
         self.carrier = result.carrier
 
         def write() -> None:

@@ -11,7 +11,7 @@ from jaxparticles.matter import Bubbles, Particles, Tracers
 from jaxparticles.parts.diffusion.part import Diffusing
 from jaxparticles.parts.located import Located
 from jaxparticles.parts.memory import ModelMemory
-from jaxparticles.parts.properties import Properties
+from jaxparticles.parts.properties.part import Properties
 from jaxparticles.parts.solved.part import SolvedFlow
 from jaxparticles.parts.tracers import Following, NoForce
 from jaxparticles.parts.walls.bouncing_part import Bouncing

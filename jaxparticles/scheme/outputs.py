@@ -14,6 +14,7 @@ from jaxparticles.numerics.arrays import Numbers
 MOTION = ("position", "velocity", "slip", "spin")  # always the first outputs
 BUILT_IN = ("acceleration", "flow_acceleration", "gradient", "forces")
 FORCE, PROPERTY = "force.", "property."  # begin the names of those outputs
+SQUARED_RADIUS = "squared_radius"  # the output for a radius that changes
 
 
 @jax.tree_util.register_static

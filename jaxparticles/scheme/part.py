@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
-from jaxparticles.forces.local import Local, OnRunsClock
+from jaxparticles.forces.local import Body, Local, OnRunsClock
 from jaxparticles.forces.state import AddedForce
 from jaxparticles.history.coefficients import Coefficients
 from jaxparticles.history.stepped import SteppedVector
@@ -39,7 +39,7 @@ from jaxparticles.walls import Walls
 class Now:
     """A step under way, or the release. Hooks read what is known so far, and change it in place."""
 
-    tile: Tile
+    tile: Tile  # with the sizes that its particles have by now
     flow: Flow  # to be sampled
     position: Vector
     time: Array  # on the flow's clock
@@ -62,6 +62,8 @@ class Now:
     reaction: tuple[str, Array] | None = None  # the force that changed the increment, and for whom
     kick: Kick | None = None
     past: SmoothPast | None = None  # as it was before this step, if there is a kick
+    # What `moved` adds to the "radius" and the "density", at the moment of the kick.
+    jumps: dict[str, Array] = field(default_factory=dict)
     noise: Noise | None = None
     mobility: Mobility | None = None
     trail: dict[str, Array] = field(
@@ -71,6 +73,11 @@ class Now:
     shared_outputs: dict[str, Array] = field(default_factory=dict)  # of the flow as a whole
     errors: list[Array] = field(default_factory=list)  # distances over dt, for `step_error`
     notes: dict[str, Any] = field(default_factory=dict)  # from a part's hook to its later ones
+
+    @property
+    def body(self) -> Body:
+        """As it was at the start of the step, until the flow has been sampled."""
+        return self.tile.body
 
     def masked(self, values: Array) -> Array:
         """Zero for the particles that do not move, where a derivative needs that."""
@@ -235,8 +242,12 @@ class Part(eqx.Module):
         """Further fields of the result, from those values."""
         return {}
 
+    def extremes(self, peaks: dict[str, Array]) -> dict[str, Array]:
+        """Values whose largest go to its `range_problems`. A "radius" replaces the first one."""
+        return {}
+
     def halted(self, tile: Tile, position: Vector) -> tuple[Array, Array]:
-        """The status of particles that it has halted at this position, and the wall's number."""
+        """The status of particles that its walls have halted here, and the wall's number."""
         raise NotImplementedError
 
     def amended(self, tile: Tile, between: Between) -> dict[str, Float[Array, "save row n"]]:
@@ -275,6 +286,10 @@ class Part(eqx.Module):
 
     def doubts(self, problem: Problem, particles: Particles) -> list[Warning]:
         """Warnings before the run."""
+        return []
+
+    def range_problems(self, problem: Problem, extremes: Mapping[str, float]) -> list[Warning]:
+        """Warnings after the run, from the largest of its `extremes` over all particles."""
         return []
 
     def carrier(

@@ -137,6 +137,11 @@ class Tile(NamedTuple):
         torque = own_weights(problem.torque_memory, model.moment(at).history, problem.dt)
         return cls(problem, initial, body, force, torque)
 
+    def resized(self, radius: Array, density: Array) -> Self:
+        """The same particles, at another size."""
+        other = self.of(self.problem, self.initial._replace(radius=radius, density=density))
+        return other._replace(initial=self.initial)
+
     def in_still_fluid(self, position: Vector, slip: Vector) -> Local:
         """Enough to ask a model for its coefficients."""
         zero = jnp.zeros_like(position)
@@ -165,24 +170,38 @@ class Halt(NamedTuple):
     place: Float[Array, " n"]  # of the step in its chunk; CHUNK while the particle is free
     lag: Float[Array, " n"]  # from the halt to the end of that step, in steps of dt
     position: Vector
+    cause: Float[Array, " n"] | None = None  # its `Status`, or zero at a wall; None if only walls
 
     @classmethod
-    def none(cls, position: Vector) -> Self:
+    def none(cls, position: Vector, parts: tuple[Any, ...]) -> Self:
         zero = jnp.zeros_like(position)
-        return cls(zero[0] + CHUNK, zero[0], zero)
+        has_cause = any(part.halts_as and not part.boundaries for part in parts)
+        return cls(zero[0] + CHUNK, zero[0], zero, zero[0] if has_cause else None)
 
     @property
     def is_free(self) -> Bool[Array, " n"]:
         return self.place == CHUNK
 
+    def is_after(self, fraction: Array, coeffs: Coefficients) -> Bool[Array, " n"]:
+        """Who is still free at this `fraction` of the step."""
+        return self.is_free | (
+            (self.place == coeffs.place) & (self.lag < (1 - fraction) * coeffs.length)
+        )
+
     def including(
-        self, halts: Array, position: Vector, fraction: Array, coeffs: Coefficients
+        self,
+        halts: Array,
+        position: Vector,
+        fraction: Array,
+        coeffs: Coefficients,
+        cause: Status = Status.OK,
     ) -> Self:
-        """With those that stop at this `fraction` of the step."""
+        """With those that stop at this `fraction` of the step. A wall gives no `cause`."""
         return type(self)(
             jnp.where(halts, coeffs.place, self.place),
             jnp.where(halts, (1 - fraction) * coeffs.length, self.lag),
             jnp.where(halts, position, self.position),
+            None if self.cause is None else jnp.where(halts, cause.value, self.cause),
         )
 
 

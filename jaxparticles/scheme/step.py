@@ -39,12 +39,12 @@ def start(tile: Tile) -> tuple[State, Node]:
     """The particles at their release."""
     problem, initial, position = tile.problem, tile.initial, tile.initial.position
     now = Now(tile, problem.flow, position, tile.clock(jnp.zeros((), position.dtype)), {})
-    now.halt = Halt.none(position) if problem.halts else None
+    now.halt = Halt.none(position, problem.parts) if problem.halts else None
     for part in problem.parts:
         part.placed(now)
     flow = now.flow.sample_particles(position, now.time)
     slip = initial.slip if initial.velocity is None else initial.velocity - flow.velocity
-    now.at = tile.local(now.time, position, slip, flow)._replace(slip_spin=initial.slip_spin)
+    now.at = now.tile.local(now.time, position, slip, flow)._replace(slip_spin=initial.slip_spin)
     for part in problem.parts:
         part.released(now)
     now.slip = SteppedVector.start(slip - now.true_slip(jnp.zeros_like(slip)), problem.force_memory)
@@ -102,14 +102,14 @@ def step(
     # Sample the flow.
     flow = jax.tree.map(now.masked, now.flow.sample_particles(now.position, now.time))
     gradient, turning = state.gradient.advanced(flow.gradient, coeffs, problem.dt)
-    now.at = tile.local(now.time, now.position, slip.value + now.increment, flow)
+    now.at = now.tile.local(now.time, now.position, slip.value + now.increment, flow)
     for part in parts:
         part.sampled(now)
 
     # Balance the torques, and then the forces.
     if spin is not None:
         now.at = now.at._replace(slip_spin=spin.value + spin.predicted(coeffs))
-        turned = now.masked(spin_increment(tile, spin, now.at, turning, coeffs))
+        turned = now.masked(spin_increment(now.tile, spin, now.at, turning, coeffs))
         spin = spin.advanced(turned, coeffs, coeffs.torque)
         now.at = now.at._replace(slip_spin=spin.value)
     for part in parts:

@@ -1,7 +1,6 @@
 """Saves near a halt or a kick, or on a random path, where the motion is not smooth."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxparticles.history.coefficients import node_time
 from jaxparticles.scheme.jumps import KICKS, Kick
-from jaxparticles.scheme.outputs import Layout, can_jump
+from jaxparticles.scheme.outputs import SQUARED_RADIUS, Layout, can_jump
 from jaxparticles.scheme.part import Between
 from jaxparticles.scheme.state import Halt, Tile
 from jaxparticles.solver.saves import STENCIL, Stencil, pick
@@ -58,11 +57,19 @@ class Abrupt(NamedTuple):
         origin = stencil.nodes[0][:, :3]  # the last node before the save
         for time, node in zip(times[1:], stencil.nodes[1:], strict=False):
             origin = jnp.where((time < 0)[:, None], node[:, :3], origin)
-        for part in parts:
-            placed = partial(part.saved_position, self.tile)
-            outputs["position"] = jax.vmap(placed)(outputs["position"], origin)
+        saved = outputs["position"], origin, outputs.get(SQUARED_RADIUS)
+        outputs["position"] = jax.vmap(self._placed)(*saved)
         rows = (v.reshape(len(v), -1, v.shape[-1]) for v in outputs.values())
         return jnp.hstack(list(rows)), stencil.valid
+
+    def _placed(self, position: Array, origin: Array, squared_radius: Array | None) -> Array:
+        tile = self.tile
+        if squared_radius is not None:
+            radius = jnp.sqrt(jnp.where(squared_radius > 0, squared_radius, tile.body.radius**2))
+            tile = tile.resized(radius, tile.body.density)
+        for part in tile.problem.parts:
+            position = part.saved_position(tile, position, origin)
+        return position
 
     def _trail(self, name: str, stencil: Stencil) -> list[Float[Array, "save row n"]]:
         return [pick(self.trails[name], stencil.first + k) for k in range(STENCIL + 1)]

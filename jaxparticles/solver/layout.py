@@ -87,7 +87,7 @@ def cpu_tile(problem: Problem) -> int:
 
 def tile_size(problem: Problem, tile: int | None, share: int, on_cpu: bool) -> int:
     """The particles that step together, out of a device's `share`."""
-    if problem.shared_points:  # each tile would solve the flow again
+    if problem.shared_points or problem.is_coupled:  # or each tile would solve the flow again
         return share if on_cpu else size_class(share)
     if tile is None:
         return min(cpu_tile(problem), size_class(share)) if on_cpu else size_class(share)

@@ -64,6 +64,7 @@ class Outcome(NamedTuple):
     step_error: Float[Array, " n"]
     lasting_error: Float[Array, " n"]  # the share of that which spoils the track for good
     checks: dict[str, Float[Array, " n"]]  # what parts add to the result
+    extremes: dict[str, Float[Array, " n"]]  # what they want to warn of
     shared: SharedSaves | None
 
 
@@ -182,11 +183,15 @@ def advance(
             schedule, slot, chunk, rows.outputs, valid_before, completes, abrupt
         )
         trails = {name: trail[-STENCIL:] for name, trail in trails.items()}
+        halt = state.halt
         state, next_chunk, trails = _chosen(
             completes,
             (state._replace(flow=None), loop.chunk + 1, trails),
             (loop.state._replace(flow=None), loop.chunk, loop.trails),
         )
+        if halt and state.halt and halt.cause is not None:  # The rest of that state is dropped.
+            cause = _chosen(halted, halt.cause, state.halt.cause)  # type: ignore[arg-type]
+            state = state._replace(halt=state.halt._replace(cause=cause))
         state, stops = state._replace(flow=flow), (stop, stop_position, lag)
         loop = LoopState(state, saves, next_chunk, watch.diagnostics, *stops, trails, shared)
         return loop, slot, scratch
@@ -214,7 +219,10 @@ def advance(
 def finish(tile: Tile, loop: LoopState) -> Outcome:
     saves, lag, halt_position, shared = loop.saves, loop.stop_lag, loop.stop_position, loop.shared
     tile, loop = without_derivative((tile, loop))
-    problem, body, peaks = tile.problem, tile.body, loop.diagnostics.peaks
+    problem, peaks, halt = tile.problem, loop.diagnostics.peaks, loop.state.halt
+    extremes = {k: v for part in problem.parts for k, v in part.extremes(peaks).items()}
+    if "radius" in extremes:
+        tile = tile.resized(extremes["radius"], tile.body.density)
     stopped, position = loop.stop < NEVER, loop.stop_position
     elapsed = node_time(problem.multistep, jnp.where(stopped, loop.stop, 0))
     time = tile.clock(elapsed)
@@ -230,12 +238,13 @@ def finish(tile: Tile, loop: LoopState) -> Outcome:
     wall = jnp.full_like(loop.stop, -1)
     for part in problem.parts:
         checks |= part.checks(loop.state.parts.get(part.name), peaks)
-        if part.halts_as and lag is not None:  # only such a stop has a derivative
-            cause, number = part.halted(tile, loop.stop_position)
-            status, wall = jnp.where(lag >= 0, cause, status), jnp.where(lag >= 0, number, wall)
-            elapsed = jnp.where(lag >= 0, elapsed - lag, elapsed)
-            position = jnp.where(lag >= 0, halt_position, position)
-    viscosity = problem.fluid.viscosity / problem.fluid.density
+        if part.halts_as and part.boundaries and lag is not None:
+            status, wall = _chosen(lag >= 0, part.halted(tile, position), (status, wall))
+    if halt is not None and halt.cause is not None:
+        status, wall = _chosen(halt.cause > 0, (halt.cause, -1), (status, wall))
+    if lag is not None:  # only such a stop has a derivative
+        elapsed, position = _chosen(lag >= 0, (elapsed - lag, halt_position), (elapsed, position))
+    body, viscosity = tile.body, problem.fluid.viscosity / problem.fluid.density
     return Outcome(
         outputs=saves.layout.split(saves.frames, axis=1),
         status=jnp.where(stopped, status, Status.OK.value).astype(jnp.int32),
@@ -247,5 +256,6 @@ def finish(tile: Tile, loop: LoopState) -> Outcome:
         step_error=lasting + brief,
         lasting_error=lasting,
         checks=checks,
+        extremes=extremes,
         shared=shared,
     )

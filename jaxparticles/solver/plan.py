@@ -26,7 +26,7 @@ from jaxparticles.numerics.arrays import (
 from jaxparticles.numerics.functions import Frozen
 from jaxparticles.numerics.time_grid import MOST_ROWS, TimeGrid, padded
 from jaxparticles.parts.choice import choose_parts, model_for
-from jaxparticles.parts.properties import as_properties, shapes_of
+from jaxparticles.parts.properties.given import as_properties, shapes_of
 from jaxparticles.scheme.part import Part
 from jaxparticles.scheme.preview import Preview
 from jaxparticles.scheme.state import InitialConditions, Problem
@@ -271,7 +271,7 @@ def make_plan(
     span = start, end = float(times[0]), float(times[-1])
     tolerance = _as_tolerance(options.tolerance, dtype)
     model = model_for(options.model, flow, particles)
-    properties, starts = as_properties(options.properties, fluid, particles.count, dtype)
+    properties, starts = as_properties(options.properties, fluid, particles, dtype)
     clocks = clocks or _clocks(particles, times)
     if not is_traced(released := (particles.position, particles.radius)):
         position, radius = map(known_value, released)

@@ -15,9 +15,9 @@ import numpy as np
 from jaxparticles.errors import InputError, unknown
 from jaxparticles.forces.custom import Force, Particle, frozen_on, reads
 from jaxparticles.matter import Fluid
-from jaxparticles.numerics.arrays import Numbers, at_full_precision
+from jaxparticles.numerics.arrays import Numbers, at_full_precision, namespace
 from jaxparticles.numerics.functions import Frozen
-from jaxparticles.scheme.outputs import BUILT_IN, FORCE, MOTION, PROPERTY, Wanted
+from jaxparticles.scheme.outputs import BUILT_IN, FORCE, MOTION, PROPERTY, SQUARED_RADIUS, Wanted
 from jaxparticles.scheme.state import InitialConditions
 from jaxparticles.solver.options import Record
 
@@ -81,15 +81,24 @@ class Recording(eqx.Module):
         """From `outputs` as (particle, save, ...), at times that broadcast to (particle, save)."""
         found = {k: v for k, v in outputs.items() if k in self.shown or k.startswith(FORCE)}
         held = {k.removeprefix(PROPERTY): v for k, v in outputs.items() if k.startswith(PROPERTY)}
+        if SQUARED_RADIUS in outputs:
+            held["radius"] = _root(outputs[SQUARED_RADIUS])
         if not self.functions:
             return found | held
-        constants = [v[:, None] for v in (initial.radius, initial.density, initial.number)]
+        constants = [held.get(k, getattr(initial, k)[:, None]) for k in ("radius", "density")]
+        constants.append(initial.number[:, None])
         motion = [outputs[name] for name in MOTION]
         gradient = outputs.get("gradient", np.zeros((1, 1, 3, 3), motion[0].dtype))
         given = [time.astype(motion[0].dtype), *motion, gradient, *constants]
         values = _evaluated(self.functions, given, held, fluid)
         on_host = isinstance(motion[0], np.ndarray)
         return found | held | (jax.tree.map(np.asarray, values) if on_host else values)
+
+
+def _root(square: Numbers) -> Numbers:
+    """NaN stays NaN, and spoils no derivative."""
+    xp = namespace(square)
+    return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1)), 0 * square)
 
 
 @eqx.filter_jit

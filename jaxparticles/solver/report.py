@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -189,10 +190,12 @@ class Tally:
     wake_growth: float = 0.0
     statuses: Counter = field(default_factory=Counter)
     walls: Counter = field(default_factory=Counter)  # the particles that each wall stopped
+    extremes: dict[str, float] = field(default_factory=dict)  # of the parts
 
-    def including(self, plan: Plan, result: Result) -> "Tally":
-        """The tally with the particles of `result` added."""
-        arrays = result.status, result.epsilon, result.reynolds, result.radius, result.step_error
+    def including(self, plan: Plan, result: Result, extremes: Mapping[str, Numbers]) -> "Tally":
+        """The tally with the particles of `result` added, and their outcome's `extremes`."""
+        radius = extremes.get("radius", result.radius)
+        arrays = result.status, result.epsilon, result.reynolds, radius, result.step_error
         wake = [vars(result)[name] for name in WAKE if name in vars(result)]
         status, *values = jax.tree.map(known_value, (*arrays, *wake))
         # A particle on its way to infinity says nothing about the theory's range.
@@ -210,8 +213,13 @@ class Tally:
             "rounding_error": [rounding.rounding_error(plan, result)],
         } | dict(zip(WAKE, wake, strict=False))
         caught = np.bincount(np.asarray(result.wall) + 1)[1:].tolist()
+        of_parts = {
+            name: np.fmax.reduce(known_value(values), initial=self.extremes.get(name, 0))  # type: ignore[arg-type]
+            for name, values in extremes.items()
+        }
         return replace(
             self,
+            extremes={name: float(value) for name, value in of_parts.items()},
             walls=self.walls + Counter(dict(enumerate(caught))),
             statuses=self.statuses + Counter(dict(enumerate(np.bincount(status).tolist()))),
             **{k: float(np.fmax.reduce(v, initial=vars(self)[k])) for k, v in largest.items()},
@@ -236,6 +244,8 @@ class Tally:
             rarefaction_problems(plan.particles, fluid) if plan.problem.model._has_drag else []
         )
         concerns = [*map(RangeWarning, problems), *rounding.concerns(plan, self.rounding_error)]
+        for part in plan.problem.parts:
+            concerns += part.range_problems(plan.problem, self.extremes)
         total = self.statuses.total()
         # `accuracy` speaks of nine particles in ten, and the worst may be well past it.
         accepted = max(rounding.DOUBTFUL_ERROR, 10 * (plan.accuracy or 0))
@@ -260,9 +270,9 @@ class Tally:
         return concerns
 
 
-def warn_about(plan: Plan, result: Result) -> None:
+def warn_about(plan: Plan, result: Result, extremes: Mapping[str, Numbers]) -> None:
     if known_value(result.status) is None:
         return
     of_flow = flow_concerns(plan, result.carrier)
-    for concern in of_flow + Tally().including(plan, result).concerns(plan):
+    for concern in of_flow + Tally().including(plan, result, extremes).concerns(plan):
         warnings.warn(concern, stacklevel=3)

@@ -108,14 +108,15 @@ def simulate(
             plan.problem, initial, schedule, plan.timing.chunks, sharded or mesh, tile
         )
         result = at_full_precision(make_result)(plan, outcome, initial)  # It checks the walls.
+        extremes = outcome.extremes
     else:
         needed = particles.count * result_bytes(plan)
         advice = "Save fewer times or particles, or use `jaxparticles run`, which streams to disk."
         require_memory("The result", needed, advice, mesh)
         run = BatchedRun(plan, devices, tile, keeps_states=False)
         with progress_bar(plan, options, progress) as bar:
-            result = _collect(plan, run, bar)
-    warn_about(plan, result)
+            result, extremes = _collect(plan, run, bar)
+    warn_about(plan, result, extremes)
     return result
 
 
@@ -144,11 +145,13 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[first : first + size].view(dtype).reshape(shape)
 
 
-def _collect(plan: Plan, run: BatchedRun, bar: tqdm) -> Result:
-    count, arrays = plan.particles.count, dict[str, PyTree]()
+def _collect(plan: Plan, run: BatchedRun, bar: tqdm) -> tuple[Result, dict]:
+    """The result, and the outcome's extremes."""
+    count, arrays, extremes = plan.particles.count, dict[str, PyTree](), []
     with closing(run.sweep(paused=lambda at, chunks: bar.update(len(at.batch) * chunks))) as sweep:
         for (batch, _, _), outcome in sweep:
             part = make_result(plan, outcome, plan.initial(np.arange(batch.start, batch.stop)))
+            extremes.append(outcome.extremes)
             own = {name: values for name, values in vars(part).items() if name not in _SHARED}
             if not arrays:
                 arrays = jax.tree.map(lambda x: _aligned_empty((count, *x.shape[1:]), x.dtype), own)
@@ -159,4 +162,5 @@ def _collect(plan: Plan, run: BatchedRun, bar: tqdm) -> Result:
     widest = jax.dtypes.canonicalize_dtype(float).itemsize
     # A time of stopping that needs float64 stays a NumPy array, where JAX would round it.
     fitting, wider = eqx.partition(arrays, lambda values: values.itemsize <= widest)
-    return replace(part, **eqx.combine(jax.device_put(fitting, host, may_alias=True), wider))
+    result = replace(part, **eqx.combine(jax.device_put(fitting, host, may_alias=True), wider))
+    return result, jax.tree.map(lambda *batches: np.concatenate(batches), *extremes)

@@ -26,7 +26,8 @@ def solver_concerns(make_run: Callable[[], TrackRun], misfit: Misfit) -> list[Wa
             force = plan.history.force._replace(error=prediction.history_error)
             plan = replace(plan, history=plan.history._replace(force=force))
         check_history(plan)
-        warn_about(plan, make_result(plan, prediction.outcome, plan.initial()))
+        outcome = prediction.outcome
+        warn_about(plan, make_result(plan, outcome, plan.initial()), outcome.extremes)
     concerns = [w.message for w in caught if isinstance(w.message, UserWarning)]
     concerns = [concern for concern in concerns if not isinstance(concern, StoppedWarning)]
     if misfit.step_excess > 1 and not any("step dt" in str(concern) for concern in concerns):

@@ -3,9 +3,6 @@
 Forces read their extrapolated values. They are then solved for together, at the new slip.
 """
 
-import itertools
-import math
-from collections.abc import Iterator, Mapping
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -14,24 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxparticles.errors import InputError
-from jaxparticles.forces.custom import Shapes, example_particle, for_each, frozen_on
+from jaxparticles.forces.custom import for_each
 from jaxparticles.history.coefficients import Coefficients
 from jaxparticles.history.stepped import SteppedVector
-from jaxparticles.matter import Fluid
-from jaxparticles.numerics.arrays import Numbers, as_numbers
+from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.functions import Frozen
 from jaxparticles.numerics.products import combine, materialised
-from jaxparticles.properties import Evolving
 from jaxparticles.scheme.outputs import PROPERTY, Layout, as_rows
 from jaxparticles.scheme.part import Now, Part
-from jaxparticles.scheme.state import Stored
+from jaxparticles.scheme.state import InitialConditions, Stored
 
 _NEWTON_STEPS = 2
 _ERROR_CONSTANT = 12 / 125  # of BDF4
 _STEPS_AHEAD = 16  # a property is at least as large as its change in these
-_FIXED = ("radius", "density")
-_MOST_READINGS = 256  # of the starts' shapes that are tried
 
 
 class Carried(NamedTuple):
@@ -40,6 +32,7 @@ class Carried(NamedTuple):
     values: SteppedVector
     error: Float[Array, "row n"]  # estimated; it fades as the property forgets its past
     size: Float[Array, "row n"]  # what that error is measured against
+    more: dict[str, Float[Array, " n"]] | None = None  # a subclass's own
 
 
 def _identity(rows: Float[Array, "k n"]) -> Float[Array, "k k n"]:
@@ -105,9 +98,9 @@ class Properties(Part):
         now.outputs |= {PROPERTY + name: held[name] for name in sorted(held)}
 
     def released(self, now: Now) -> None:
-        self._show(now, None)
-        if self.rates:
-            rows = self._start(now)
+        rows = self._start(now) if self.rates else None
+        self._show(now, rows)
+        if rows is not None:
             now.parts[self.name] = Carried(SteppedVector.start(rows), 0 * rows, abs(rows))
 
     def sampled(self, now: Now) -> None:
@@ -115,8 +108,16 @@ class Properties(Part):
             return self._show(now, None)
         values, coeffs = now.parts[self.name].values, now.coeffs
         guess = combine(coeffs.predict if coeffs.guess is None else coeffs.guess, values.store)
-        now.notes[self.name] = guess = now.masked(guess)
+        now.notes[self.name] = guess = self._allowed(now, now.masked(guess), 0 * guess)
         self._show(now, values.value + guess)
+
+    def _allowed(self, now: Now, increment: Array, last: Array) -> Array:
+        """An increment within the properties' range. The `last` one was within it."""
+        return increment
+
+    def _foreseen(self, now: Now, increment: Array, change: Array, slopes: Array) -> dict | None:
+        """`Carried.more`, from a step's increment, and the change over one dt with its slopes."""
+        return None
 
     def _change(self, now: Now, rows: Array, slip: Array) -> Array:
         """Over one dt, at these values of the properties."""
@@ -147,15 +148,21 @@ class Properties(Part):
             change, slopes = self._linearised(now, values.value + increment)
             residual = now.masked(change - past - coeffs.newest * increment)
             correction = _solved(coeffs.newest * _identity(increment) - slopes, residual)
-            increment = increment + correction
+            increment = self._allowed(now, increment + correction, increment)
         values = values.advanced(increment, coeffs)
+        now.parts[self.name] = carried._replace(values=values)
+        more = self._foreseen(now, increment, past + coeffs.newest * increment, slopes)
         self._show(now, values.value)
         seen = values, increment, guess, correction, _diagonal(slopes), self._start(now)
         watched = _watched(*jax.lax.stop_gradient((carried, *seen)), coeffs)
-        now.parts[self.name] = Carried(values, *watched)
+        now.parts[self.name] = Carried(values, *watched, more)
+
+    def _given(self, initial: InitialConditions) -> dict[str, Array]:
+        return initial.properties
 
     def _start(self, now: Now) -> Array:
-        starts = {name: now.tile.initial.properties[name] for name in self.layout.rows}
+        given = self._given(now.tile.initial)
+        starts = {name: given[name] for name in self.layout.rows}
         return jnp.concatenate(as_rows(starts, now.position.shape[-1]))
 
     def monitored(self, state: Carried | None, elapsed: Array | float) -> dict[str, Array]:
@@ -178,65 +185,5 @@ class Properties(Part):
         return total
 
     def stored(self, state: Carried | None) -> Stored:
-        return {} if state is None else {f"properties.{k}": v for k, v in state._asdict().items()}
-
-
-def _readings(start: Numbers, count: int, evolves: bool) -> Iterator[Numbers]:
-    """What a start may mean, the likeliest first, with the particle axis last."""
-    by_particle = start.ndim and len(start) in (count, *[1] * (start.ndim > 1))
-    plain = [start.transpose(*range(1, start.ndim), 0)] if by_particle else []
-    plain += [start[..., None]]
-    yield from plain
-    if evolves and plain[0].ndim == 1:  # one number for every component, as in start=0
-        yield from (plain[0] * np.ones((*shape, 1), start.dtype) for shape in ((3,), (3, 3)))
-
-
-def as_properties(
-    given: Mapping[str, object] | None, fluid: Fluid, count: int, dtype: np.dtype
-) -> tuple[Properties | None, dict[str, Numbers]]:
-    """The part, and the values at the release with the particle axis last.
-
-    The shapes that the rates return say whether a start has an axis of particles.
-    """
-    if given is None or (isinstance(given, Mapping) and not given):
-        return None, {}
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
-        raise InputError(f"properties must be a dict from names to Evolving, not {given!r:.60}.")
-    starts, rates = {}, {}
-    for name, value in sorted(given.items()):
-        if name in _FIXED:
-            raise InputError(f"A particle's {name} cannot change. Give the property another name.")
-        if isinstance(value, Evolving):
-            rates[name], value = value.rate, value.start
-        elif callable(value):
-            raise InputError(f"The property '{name}' needs a start: give Evolving(rate, start).")
-        start = as_numbers(f"The property '{name}'", value).astype(dtype)
-        if not math.prod(start.shape):
-            raise InputError(f"The property '{name}' is an empty array.")
-        starts[name] = list(_readings(start, count, name in rates))
-
-    first_failure: Exception | None = None
-    for chosen in itertools.islice(itertools.product(*starts.values()), _MOST_READINGS):
-        values = dict(zip(starts, chosen, strict=True))
-        try:
-            return _part(rates, shapes_of(values), fluid, count, dtype), values
-        except (TypeError, ValueError, IndexError) as failure:
-            first_failure = first_failure or failure
-    assert first_failure is not None
-    raise first_failure
-
-
-def shapes_of(values: Mapping[str, Numbers]) -> Shapes:
-    return {name: value.shape[:-1] for name, value in values.items()}
-
-
-def _part(rates: dict, shapes: Shapes, fluid: Fluid, count: int, dtype: np.dtype) -> Properties:
-    example, found = example_particle(fluid, dtype, shapes), []
-    for name, function in rates.items():
-        found.append(rate := frozen_on(example, f"The rate of '{name}'", function))
-        if rate.shape != shapes[name]:
-            raise InputError(
-                f"The rate of '{name}' returns shape {rate.shape}, but its start has shape "
-                f"{shapes[name]}. Give one value for all, or one for each of the {count} particles."
-            )
-    return Properties(tuple(found), Layout(tuple((name, shapes[name]) for name in rates)))
+        names = ("values", "error", "size") if state else ()
+        return {f"properties.{name}": getattr(state, name) for name in names}

@@ -1,0 +1,1 @@
+"""What particles carry beside their motion: properties, and a size that changes."""
