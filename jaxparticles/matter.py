@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxparticles.errors import InputError
@@ -12,11 +13,14 @@ from jaxparticles.numerics.arrays import (
     as_numbers,
     as_positive,
     is_traced,
+    known_value,
     namespace,
     require_positive,
 )
 
 _NO_SLIP = float("0")  # an object of its own, to tell the default from a zero that was given
+_BOOL = np.dtype(bool)
+_MOST_SPECIES = 2**24  # float32 holds every whole number up to this
 
 
 class Fluid(eqx.Module):
@@ -85,6 +89,23 @@ def _vectors(name: str, value: ArrayLike) -> Numbers:
     return array
 
 
+def as_species(value: ArrayLike) -> Numbers:
+    """Whole numbers from 0. They are held as floats, so that `grad` accepts the particles."""
+    # A comparison such as `radius > 1e-5` gives two species.
+    value = jax.tree.map(lambda x: 1 * x if getattr(x, "dtype", type(x)) == _BOOL else x, value)
+    species = _scalars("species", value)
+    known = known_value(species)
+    if known is not None and (odd := known[~is_species(known)]).size:
+        raise InputError(
+            f"species must hold whole numbers from 0 to {_MOST_SPECIES:,}, not {odd[0]:g}."
+        )
+    return species
+
+
+def is_species(values: np.ndarray) -> np.ndarray:
+    return (values >= 0) & (values == np.round(values)) & (values <= np.float64(_MOST_SPECIES))
+
+
 class Particles(eqx.Module):
     """The base class of `Spheres`, `Bubbles` and `Tracers`, which describe its arguments."""
 
@@ -96,6 +117,7 @@ class Particles(eqx.Module):
     # A tuple, so that release times stay concrete under `jit`, as the save times do.
     release: tuple[float, ...] | None = eqx.field(static=True, repr=False)
     velocity: Numbers | None = None  # if given, the slip follows from it and the flow
+    species: Numbers | None = None
 
     def __init__(
         self,
@@ -107,10 +129,12 @@ class Particles(eqx.Module):
         *,
         release: ArrayLike | None = None,
         velocity: ArrayLike | None = None,
+        species: ArrayLike | None = None,
     ) -> None:
         if slip is not _NO_SLIP and velocity is not None:
             raise InputError("Give the velocity or the slip at the release, not both.")
         self.velocity = None if velocity is None else _vectors("velocity", velocity)
+        self.species = None if species is None else as_species(species)
         sizeless = not self._has_size
         self.radius = require_positive("radius", _scalars("radius", radius), or_zero=sizeless)
         self.density = require_positive("density", _scalars("density", density), or_zero=True)
@@ -137,7 +161,15 @@ class Particles(eqx.Module):
         vectors = {"position": self.position, "slip": self.slip, "slip_spin": self.slip_spin}
         vectors |= {} if self.velocity is None else {"velocity": self.velocity}
         counts |= {name: np.size(vector) // 3 for name, vector in vectors.items()}
+        counts |= {} if self.species is None else {"species": np.size(self.species)}
         return counts | {"release": 1 if self.release is None else len(self.release)}
+
+    def _species_of(self, members: Numbers) -> Numbers | None:
+        """The species of the particles with these numbers, as integers."""
+        if self.species is None:
+            return None
+        every = namespace(self.species, members).reshape(self.species, -1)
+        return every[members % len(every)].astype(np.int32)
 
     @property
     def _has_size(self) -> bool:
@@ -165,6 +197,8 @@ class Spheres(Particles):
         release: The time of the release, in s: a number or (n,). The default is the first of the
             run's times. It cannot be traced by `jit`, `vmap` or `grad`.
         velocity: The velocity at the release, in m/s, in place of `slip`: (3,) or (n, 3).
+        species: A whole number from 0, or (n,), which sorts the particles into groups. It does not
+            change their motion. The result keeps it, and statistics are also given for each group.
 
     Example:
         >>> beads = jp.Spheres(radius=[1e-4, 2e-4], density=2500.0, position=(0, 0, 0))
@@ -192,6 +226,7 @@ class Bubbles(Particles):
         release: The time of the release, in s: a number or (n,). The default is the first of the
             run's times. It cannot be traced by `jit`, `vmap` or `grad`.
         velocity: The velocity at the release, in m/s, in place of `slip`: (3,) or (n, 3).
+        species: A whole number from 0, or (n,), which sorts them into groups, as for `Spheres`.
 
     Example:
         >>> bubbles = jp.Bubbles(radius=5e-5, density=1.2, position=np.zeros((10, 3)))
@@ -217,6 +252,7 @@ class Tracers(Particles):
         position: The position at the release, in m: (3,) or (n, 3).
         release: The time of the release, in s: a number or (n,). The default is the first of the
             run's times. It cannot be traced by `jit`, `vmap` or `grad`.
+        species: A whole number from 0, or (n,), which sorts them into groups, as for `Spheres`.
 
     Example:
         >>> water, dye = jp.Fluid(density=1000.0, viscosity=1e-3), jp.Tracers((0, 0, 0.5))
@@ -225,8 +261,14 @@ class Tracers(Particles):
         3.000 m
     """
 
-    def __init__(self, position: ArrayLike, release: ArrayLike | None = None) -> None:
-        super().__init__(0.0, 0.0, position, release=release)
+    def __init__(
+        self,
+        position: ArrayLike,
+        release: ArrayLike | None = None,
+        *,
+        species: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(0.0, 0.0, position, release=release, species=species)
 
     @property
     def _has_size(self) -> bool:

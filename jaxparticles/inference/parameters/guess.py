@@ -97,6 +97,8 @@ def first_guess(
     rows = {field: _rows(setup, field, len(tracks), params) for field in _FIELDS}
     flow, fluid = setup.flow._map(_in_float64), setup.fluid
     particles = changed(setup.particles, velocity=None, release=tuple(release.tolist()))
+    if particles.species is not None and np.size(particles.species) not in (1, len(tracks)):
+        particles = changed(particles, species=None)  # They belong to other particles.
     if setup.particles.velocity is not None:
         rows = _with_velocity(rows, setup, release, params)
     own = [s.entry[0] for c in params if c.per_track for s in c.slots if s.path == POSITION]

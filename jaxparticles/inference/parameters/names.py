@@ -145,6 +145,7 @@ def _leaves(tree: PyTree, prefix: str = "") -> Iterator[tuple[str, object]]:
 def _shapes(setup: Setup) -> dict[str, tuple[int, tuple[int, ...]]]:
     """The leaf and the shape behind each path."""
     hidden: tuple[str, ...] = ("particles.slip_spin",) * isinstance(setup.particles, Bubbles)
+    hidden += ("particles.species",)
     if isinstance(setup.particles, Tracers):
         hidden += ("forces.", "fluid.", "particles.radius", "particles.density", "particles.slip")
     for path, term in terms_of(setup.flow).items():

@@ -26,6 +26,16 @@ _DISTRIBUTIONS = {
 _BYTES_PER_DRAW = 48  # the number, and the copies made while it is drawn and checked
 
 
+def gives_position(table: Settings) -> bool:
+    return "position" in table or any("position" in own for own in _own_tables(table))
+
+
+def _own_tables(table: Settings) -> list[Settings]:
+    """The tables [[particles.species]], if there are any."""
+    listed = table.get("species")
+    return [own for own in listed if isinstance(own, dict)] if isinstance(listed, list) else []
+
+
 def read_particles(table: Settings, folder: Path) -> Particles:
     """Without a position, which a fit does not need, the particles are at the origin."""
     if "diameter" in table:

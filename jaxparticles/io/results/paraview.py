@@ -27,7 +27,7 @@ def _along_tracks(result: Result) -> dict[str, np.ndarray]:
     firsts = {key: one for key, one in columns_in(result.recorded).items() if not any(one.place)}
     for key, column in firsts.items():
         name = key.removesuffix(column.label.replace(" ", "_"))
-        while name in found or name in _OWN:
+        while name in found or name in _OWN or (name == "species" and result.species is not None):
             name = f"recorded_{name}"
         found[name] = np.asarray(result.recorded[column.name])
     return found
@@ -50,7 +50,7 @@ class _Samples:
         self.present = np.isfinite(self.position).all(axis=-1)
         self.has_stop = np.isfinite(self.stop).all(axis=-1)
         self.varying = _along_tracks(result)
-        given = {name: getattr(result, name) for name in _CONSTANT}
+        given = {name: getattr(result, name) for name in (*_CONSTANT, "species")}
         self.constant = {name: np.asarray(v) for name, v in given.items() if v is not None}
 
     def points(self, particle: np.ndarray, save: np.ndarray) -> vtkPolyData:
