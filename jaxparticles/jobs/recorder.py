@@ -22,7 +22,7 @@ from jaxparticles.jobs.resume import DESCRIPTION, earlier_columns
 from jaxparticles.solver.batches import BatchedRun, Progress
 from jaxparticles.solver.loop import Outcome
 from jaxparticles.solver.report import Tally, make_result
-from jaxparticles.statistics.reductions import Output, Pairs, radii
+from jaxparticles.statistics.reductions import Output, Pairs
 
 BLOCK_BYTES = 2**25  # finished batches are written together, up to this size
 _COUNTS = ("statuses", "walls")  # of a Tally, which are stored as pairs
@@ -101,14 +101,13 @@ class Recorder:
             return
         self.save()
         copied = 0 if self._earlier is None else len(self._earlier.columns)
-        radius = radii(self.run.plan)
         for save in range(self.index.get("paired", copied), len(self.run.plan.saves)):
             yield
-            on_first(partial(self._count_pairs, pairs, radius, save))
+            on_first(partial(self._count_pairs, pairs, save))
 
-    def _count_pairs(self, pairs: Pairs, radius: np.ndarray, save: int) -> None:
+    def _count_pairs(self, pairs: Pairs, save: int) -> None:
         blocks = (self.checkpoint.load_motion(piece, save) for piece in self.index["motion"])
-        for name, values in pairs.at(np.concatenate(list(blocks)), radius).items():
+        for name, values in pairs.at(np.concatenate(list(blocks)), self.run.plan).items():
             self._sums[name][save] = values
         self.index["paired"] = save + 1
 
@@ -172,7 +171,7 @@ class Recorder:
             with self._writing():
                 crc = writer.fill(self._partial, tracks, rows, self._earlier) if tracks else 0
                 if self.output.pairs is not None:
-                    motion = np.concatenate([result.position, result.velocity], axis=-1)
+                    motion = self.output.pairs.motion_of(result)
                     self.index.setdefault("motion", []).append(self.checkpoint.store_motion(motion))
                 if self.interval is not None:
                     self.index["finished"].append(self._store(state, rows) | Piece(tracks_crc=crc))

@@ -100,7 +100,7 @@ def simulate_to_file(
     out = output_path(path)
     table = settings.as_table("output", {} if output is None else output)
     first = make_plan(flow, fluid, particles, times, options)
-    kept = Output.read(table, flow, recorded_columns(first))
+    kept = Output.read(table, flow, recorded_columns(first), particles)
     identity = arguments_identity(flow, fluid, options, first)
     job = Job(
         out=out,
@@ -150,7 +150,7 @@ def run_case(
     if case.options.record or case.options.properties:
         recorded = recorded_columns(make_plan(*inputs, case.times, case.options))
     with settings.within(f"{case.path}, [output]"):
-        output = Output.read(case.output, case.flow, recorded)
+        output = Output.read(case.output, case.flow, recorded, case.particles)
     out = output_path(path, inputs=[case.path, *input_files(case)])
     precision = jax.dtypes.canonicalize_dtype(case.particles.position.dtype).name
     identity = case_identity(case) | identity_of(run={"precision": precision})

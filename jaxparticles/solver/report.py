@@ -125,6 +125,7 @@ def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Res
         stop_position=stop_position,
         radius=xp.broadcast_to(initial.radius, status.shape),
         density=xp.broadcast_to(initial.density, status.shape),
+        species=plan.particles._species_of(initial.number),
         epsilon=outcome.epsilon,
         reynolds=outcome.reynolds,
         step_error=outcome.step_error,

@@ -99,6 +99,11 @@ class Result(eqx.Module):
         """The arrays of `record` and `properties`, by name, each as (particle, time, ...)."""
         return {}
 
+    @property
+    def species(self) -> Int[Array, " particle"] | None:
+        """The species of each particle; None if the particles were given none."""
+        return None
+
     def to_xarray(self) -> "xarray.Dataset":
         """A CF trajectory dataset, labelled in SI units, with a variable for each component."""
         import xarray  # slow to import
@@ -141,6 +146,10 @@ class Result(eqx.Module):
         if self.wall is not None:
             about = {"long_name": "number of the wall that stopped the particle, or -1"}
             variables["wall"] = ("trajectory", read("wall"), about)
+        if self.species is not None:
+            if "species" in variables:
+                raise InputError("The particles have species, so rename the record 'species'.")
+            variables["species"] = ("trajectory", read("species"), {"long_name": "species"})
         flags = {
             "long_name": "whether and why the particle stopped",
             "flag_values": np.array(list(Status), np.int32),
@@ -191,6 +200,7 @@ class ExtendedResult(Result):
 
     _carrier: Carrier | None
     _recorded: dict[str, Numbers]
+    _species: Numbers | None = eqx.field(default=None, kw_only=True)
 
     @property
     def carrier(self) -> Carrier | None:
@@ -202,6 +212,11 @@ class ExtendedResult(Result):
         """The arrays of `record` and `properties`, by name, each as (particle, time, ...)."""
         return dict(self._recorded)
 
+    @property
+    def species(self) -> Int[Array, " particle"] | None:
+        """The species of each particle; None if the particles were given none."""
+        return self._species
+
 
 class ExtendedWakeResult(ExtendedResult, WakeResult):
     """The same, for a model that follows the wake."""
@@ -210,7 +225,9 @@ class ExtendedWakeResult(ExtendedResult, WakeResult):
 def result_of(carrier: Carrier | None, recorded: dict[str, Numbers], **fields: Numbers) -> Result:
     """A result with just the fields that its run has, since programs go through all of them."""
     wake = WAKE.keys() <= fields.keys()
-    if carrier is None and not recorded:
+    if (species := fields.pop("species", None)) is not None:
+        fields["_species"] = species
+    elif carrier is None and not recorded:
         return (WakeResult if wake else Result)(**fields)
     kind = ExtendedWakeResult if wake else ExtendedResult
     return kind(**fields, _carrier=carrier, _recorded=recorded)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxparticles import flows, settings
 from jaxparticles.errors import InputError, require_version, unknown
 from jaxparticles.flows.base import Flow
-from jaxparticles.io.cases.particles import read_particles
+from jaxparticles.io.cases.particles import gives_position, read_particles
 from jaxparticles.io.cases.run import read_run, with_forces
 from jaxparticles.io.cases.solved import SOLVED, read_solved
 from jaxparticles.io.cases.walls import check_wall, read_wall
@@ -55,7 +55,7 @@ class Case:
 
     @property
     def has_position(self) -> bool:
-        return "position" in self.tables["particles"] or isinstance(self.flow, flows.NavierStokes)
+        return gives_position(self.tables["particles"]) or isinstance(self.flow, flows.NavierStokes)
 
 
 def read_case(path: FilePath) -> Case:
@@ -71,7 +71,7 @@ def read_case(path: FilePath) -> Case:
         with within(f"{path}, wall {number}"):
             check_wall(table)
     solved = tables["flow"].get("kind") in SOLVED
-    fills = solved and "position" not in tables["particles"]
+    fills = solved and not gives_position(tables["particles"])
     with within(f"{path}, [particles]"):
         particles = read_particles(tables["particles"] | (_UNIT_CUBE if fills else {}), folder)
     # A spin-up takes long, so what else may be wrong is found first. Only a plan knows the

@@ -44,6 +44,7 @@ def reduced_variables(
             counts = np.array([tally.walls[number] for number in range(len(walls))], np.int64)
             about = {"long_name": "particles that each wall stopped"}
             variables["wall_count"] = ("wall_number",), counts, about
+        variables |= output.fates(sums, listed, len(walls))
     return variables
 
 
@@ -97,7 +98,8 @@ def disk_bytes(plan: Plan, output: Output, keeps_state: bool) -> int:
     saves, size = len(plan.saves), plan.dtype.itemsize
     each = result_bytes(plan) + 8 if output.tracks else 0
     if output.pairs is not None:
-        each += 6 * saves * size  # positions and velocities wait on disk for the last particle
+        # Positions, velocities and a radius that changes wait on disk for the last particle.
+        each += (6 + any(c.name == "radius" for c in output.recorded.values())) * saves * size
     if keeps_state:
         each += state_bytes(plan)
     field = plan.problem.shared_points * (_FIELD_IN_CHECKPOINTS if keeps_state else 3) * size

@@ -92,6 +92,8 @@ def read_result(path: FilePath, particles: slice = slice(None)) -> Result:
     with open_result(path) as dataset:
         scalars += WAKE if any(name in dataset for name in WAKE) else ()
         scalars += [name for name in (*STOP_POSITION, "wall") if name in dataset]
+        # A run without species may have a record of that name.
+        scalars += ["species"] * ("species" in dataset and NAME not in dataset["species"].attrs)
         layout = {"time": {"obs"}} | dict.fromkeys(scalars, {"trajectory"})
         layout |= {key: {"trajectory", "obs"} for keys, _ in COMPONENTS.values() for key in keys}
         columns = [str(key) for key, values in dataset.data_vars.items() if NAME in values.attrs]

@@ -92,6 +92,7 @@ ROLES = {
     "radius": Names("radius radii particleradius", "r a rp rad"),
     "diameter": Names("diameter particlediameter diam", "d dp dia"),
     "density": Names("density particledensity rho rhop ρ ρp"),
+    "species": Names("species speciesid speciesnumber particlespecies"),
     # The next five say where there is no vector or no sighting. See KEEPS.
     "valid": Names(
         "valid isvalid validity validmask good isgood vectortype typevector typevectorfiltered "

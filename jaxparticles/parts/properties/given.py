@@ -86,9 +86,10 @@ def as_properties(
     for chosen in itertools.islice(itertools.product(*starts.values()), _MOST_READINGS):
         values = dict(zip(starts, chosen, strict=True))
         try:
-            found = _frozen(rates, shapes_of(values), fluid, count, dtype)
-            part = Resizing(*found, grows, resized) if grows or resized else Properties(*found)
-            return part, values
+            functions, layout = _frozen(rates, shapes_of(values), fluid, count, dtype)
+            if grows or resized:
+                return Resizing(functions, layout, grows, resized), values
+            return Properties(functions, layout), values
         except (TypeError, ValueError, IndexError) as failure:
             first_failure = first_failure or failure
     assert first_failure is not None
