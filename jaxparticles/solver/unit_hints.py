@@ -16,7 +16,9 @@ def _slips(fluid: Fluid, radius: float, density: float | None) -> list[str]:
     liquid, viscosity = float(fluid.density) > _LIQUID, float(fluid.viscosity)
     gravity = float(0 if fluid.gravity is None else np.linalg.norm(fluid.gravity)) / _GRAVITY
     # Any consistent units are allowed, so there is no guess without a sign that SI was meant.
-    if not (liquid or abs(gravity - 1) < 0.01 or (density or 0) > _LIQUID):
+    # Heavy spheres are none in a fluid of density 1, as in a simulation's own units.
+    is_heavy = (density or 0) > _LIQUID and float(fluid.density) != 1
+    if not (liquid or abs(gravity - 1) < 0.01 or is_heavy):
         return []
     slips, (low, high) = [], _GRAMS_PER_CM3
     if liquid and viscosity <= _THINNEST_LIQUID:

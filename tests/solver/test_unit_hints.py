@@ -42,8 +42,9 @@ def test_a_slip_is_named_once_with_the_likely_value(slip, hint):
         {"radius": 1e-3},
         {"fluid": 1.2, "viscosity": 1.8e-5, "radius": 2e-4, "density": 1000.0},
         {"fluid": 1.0, "viscosity": 1e-3, "g": 1.0, "radius": 0.1, "density": 2.0},
+        {"fluid": 1.0, "viscosity": 1.0, "g": 1.0, "radius": 0.5, "density": 1000.0},
     ],
-    ids=["coarse sand", "drizzle in air", "no dimensions"],
+    ids=["coarse sand", "drizzle in air", "no dimensions", "Kolmogorov units"],
 )
 def test_sound_numbers_get_no_hint(sound):
     assert "units" not in range_warnings(**sound)
