@@ -21,6 +21,7 @@ from jaxparticles.scheme.state import InitialConditions
 from jaxparticles.solver import rounding
 from jaxparticles.solver.loop import Outcome
 from jaxparticles.solver.plan import Plan
+from jaxparticles.solver.plane_flows import plane_doubts
 from jaxparticles.solver.rarefaction import rarefaction_problems
 from jaxparticles.solver.result import WAKE, Result, result_of
 from jaxparticles.solver.unit_hints import with_unit_hints
@@ -142,7 +143,7 @@ def check_history(plan: Plan) -> None:
     rounding.check_clock(plan)
     problem, duration = plan.problem, plan.timing.end - plan.timing.start
     given = plan.model, problem.flow, problem.fluid, plan.particles, problem.start
-    for doubt in channel_doubts(*given, duration):
+    for doubt in (*channel_doubts(*given, duration), *plane_doubts(plan)):
         warnings.warn(doubt, stacklevel=3)
     for part in plan.problem.parts:
         for doubt in part.doubts(plan.problem, plan.particles):
