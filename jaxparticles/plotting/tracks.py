@@ -79,7 +79,7 @@ def plot_tracks(
 ) -> Axes:
     """Draw up to 60 tracks and every particle's last position, over the flow at the last time.
 
-    By default the colours show the radius, or the density if only that varies.
+    By default the colours show the species, or else the radius, or the density if only that varies.
 
     Args:
         result: The result of one run, from `simulate` or `read_result`.
@@ -89,6 +89,7 @@ def plot_tracks(
             most motion.
         colour: A name in `result.recorded` to colour by; an array shows its size. One component
             goes by its name in a file, such as "acceleration_z".
+            "radius" and "species" need no record.
         ax: The matplotlib axes to draw in. By default a new figure is made.
 
     Returns:
@@ -128,6 +129,7 @@ def animate(
             most motion.
         colour: A name in `result.recorded` to colour by; an array shows its size. One component
             goes by its name in a file, such as "acceleration_z".
+            "radius" and "species" need no record.
         ax: The matplotlib axes to draw in. By default a new figure is made.
 
     Returns:

@@ -22,6 +22,7 @@ from jaxparticles.walls import Walls
 _PLANES = ("xy", "xz", "yx", "yz", "zx", "zy")
 _NODES = 128
 _MARGIN = 0.06
+_DISTINCT = 10  # colours that can be told apart
 _WIDEST = 4  # Surfaces are shown whole if that makes the box at most this many times as long.
 MOST_STRETCH = 3  # beyond this ratio of its sides, a picture is not drawn to scale
 UNDEFINED = "#e6d9bf"  # the colour of places without a flow
@@ -98,13 +99,31 @@ def _recorded(result: Result, name: str) -> tuple[np.ndarray, str]:
     return size, labelled(f"size of {name}", units)
 
 
+def species_colours(species: np.ndarray) -> np.ndarray:
+    """A colour for each of these species. Past ten, they are shades from the first to the last."""
+    if species.max(initial=0) < _DISTINCT:
+        return colormaps["tab10"](species)
+    return _PARTICLES(species / species.max())
+
+
 class Colours:
-    """The colours of the particles: by a record, or else by the radius or density that varies."""
+    """The colours of the particles: by a record, or the species, radius or density that varies."""
 
     def __init__(self, result: Result, record: str | None = None) -> None:
-        self.follows_record = record is not None
-        if record is None:
-            by_radius = np.ptp(np.asarray(result.radius)) > 0
+        species = None if result.species is None else np.asarray(result.species)
+        own = ("radius", *["species"] * (species is not None))
+        self.follows_record = record is not None and (
+            record in result.recorded or record not in own
+        )
+        if record is None and species is not None and np.ptp(species) > 0:
+            record = "species"
+        self._species = None
+        if record == "species" and species is not None and not self.follows_record:
+            self._species, values = np.unique(species, return_inverse=True)
+            values, self.label = values[:, None], "species"
+            limits = -0.5, len(self._species) - 0.5
+        elif record is None or not self.follows_record:
+            by_radius = record == "radius" or np.ptp(np.asarray(result.radius)) > 0
             values = np.asarray(result.radius if by_radius else result.density)[:, None]
             self.label = "radius" if by_radius else "density (kg/m³)"
             limits = values.min(), values.max()
@@ -118,7 +137,10 @@ class Colours:
             if finite.size and limits[0] == limits[1]:
                 limits = finite.min(), finite.max()
         self._values = np.broadcast_to(values, result.position.shape[:2])
-        self._scale = ScalarMappable(Normalize(*limits), _PARTICLES)
+        shades = _PARTICLES
+        if self._species is not None:
+            shades = ListedColormap(species_colours(self._species))
+        self._scale = ScalarMappable(Normalize(*limits), shades)
         if limits[0] == limits[1]:  # The bar would widen them, but only after the dots are drawn.
             margin = abs(limits[0]) / 10 or 1
             self._scale.set_clim(limits[0] - margin, limits[0] + margin)
@@ -133,6 +155,9 @@ class Colours:
             bar = ax.figure.colorbar(self._scale, ax=ax, label=self.label, extend=extend)
             if self.label == "radius" and not self.follows_record:
                 metres(bar.ax.yaxis, "radius")
+            if self._species is not None:
+                places = evenly(len(self._species), _DISTINCT)
+                bar.set_ticks(places.tolist(), labels=list(map(str, self._species[places])))
 
 
 @jit_afresh

@@ -13,9 +13,9 @@ from jaxparticles.settings import Settings, within
 from jaxparticles.solver.sizing import require_memory
 
 _KINDS = {"spheres": Spheres, "bubbles": Bubbles, "tracers": Tracers}
-_TRACER_KEYS = ("position", "release")
+_TRACER_KEYS = ("position", "release", "species")
 # A key's place here chooses its random stream, so new keys go at the end.
-_KEYS = ("radius", "density", "position", "slip", "slip_spin", "release", "velocity")
+_KEYS = ("radius", "density", "position", "slip", "slip_spin", "release", "velocity", "species")
 _VECTORS = ("position", "slip", "slip_spin", "velocity")
 _DISTRIBUTIONS = {
     "uniform": ("low", "high"),
@@ -38,10 +38,51 @@ def _own_tables(table: Settings) -> list[Settings]:
 
 def read_particles(table: Settings, folder: Path) -> Particles:
     """Without a position, which a fit does not need, the particles are at the origin."""
+    _check_keys(table, ("kind", "count", "seed", *_KEYS))
+    kind = _KINDS[settings.choice("kind", table.get("kind", "spheres"), _KINDS)]
+    if isinstance(table.get("species"), dict):
+        raise InputError(
+            "Give each species a heading of its own, with double brackets: [[particles.species]]."
+        )
+    return _read_mixture(kind, table, folder) if _own_tables(table) else _read(kind, table, folder)
+
+
+def _check_keys(table: Settings, allowed: tuple[str, ...]) -> None:
     if "diameter" in table:
         raise InputError("Unknown key 'diameter'. Give half of it as 'radius'.")
-    settings.check_keys(table, ("kind", "count", "seed", *_KEYS))
-    kind = _KINDS[settings.choice("kind", table.get("kind", "spheres"), _KINDS)]
+    settings.check_keys(table, allowed)
+
+
+def _read_mixture(kind: type[Particles], table: Settings, folder: Path) -> Particles:
+    """One species after another. Each takes from [particles] the keys that it does not give."""
+    if "count" in table:
+        raise InputError("Give a count for each species, and none for all of them.")
+    shared = {key: value for key, value in table.items() if key != "species"}
+    tables = [settings.as_table("Each species", own) for own in table["species"]]
+    for key in ("position", "release", "velocity"):  # Their defaults are not numbers.
+        if key not in shared and 0 < sum(key in own for own in tables) < len(tables):
+            raise InputError(f"Give {key} for every species, or for all of them in [particles].")
+    groups = []
+    for number, own in enumerate(tables):
+        with within(f"species {number}"):
+            _check_keys(own, ("count", *_KEYS[:-1]))
+            position = (keys := shared | own).get("position")
+            if isinstance(position, str) or (isinstance(position, dict) and "file" in position):
+                raise InputError("A file of particles gives their species in a column 'species'.")
+            groups.append(_read(kind, keys | {"species": number}, folder, (number + 1,)))
+    joined: Settings = {}
+    for key in _TRACER_KEYS if kind is Tracers else _KEYS:
+        if getattr(groups[0], key) is not None and (key != "slip" or groups[0].velocity is None):
+            shape = (3,) * (key in _VECTORS)
+            each = [np.broadcast_to(getattr(one, key), (one.count, *shape)) for one in groups]
+            joined[key] = np.concatenate(each)
+    return kind(**joined)
+
+
+def _read(
+    kind: type[Particles], table: Settings, folder: Path, stream: tuple[int, ...] = ()
+) -> Particles:
+    """`stream` keeps the random draws of one species apart from those of another."""
     if kind is Tracers and (extra := [k for k in _KEYS if k in table and k not in _TRACER_KEYS]):
         raise InputError(f"Tracers are points that move with the fluid: leave out '{extra[0]}'.")
     seed = settings.whole("seed", table.get("seed", 0), 0)
@@ -68,7 +109,8 @@ def read_particles(table: Settings, folder: Path) -> Particles:
     require_memory(f"A case of {count:,} particles", draws * _BYTES_PER_DRAW, "Lower count.")
     for key in drawn:
         shape = (count, 3) if key in _VECTORS else (count,)
-        uniform = np.random.Generator(np.random.PCG64([seed, _KEYS.index(key)])).random(shape)
+        bits = np.random.PCG64([seed, _KEYS.index(key), *stream])
+        uniform = np.random.Generator(bits).random(shape)
         with within(key), np.errstate(over="ignore"):
             values[key] = _draw(table[key], uniform)
     if values["position"].shape in ((3,), (1, 3)):

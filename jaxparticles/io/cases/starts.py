@@ -1,4 +1,4 @@
-"""A table of particles to release: their positions, and perhaps sizes, densities and velocities."""
+"""A table of particles to release: their positions, and perhaps sizes, velocities and more."""
 
 from collections.abc import Container
 from pathlib import Path
@@ -12,16 +12,17 @@ from jaxparticles.io.roles import matching
 from jaxparticles.io.roles.reading import Reading, geographic_error, open_reading
 from jaxparticles.io.sources.contents import Variable
 from jaxparticles.io.text.units import Scale, is_si, unit_kind
+from jaxparticles.matter import is_species
 from jaxparticles.settings import Settings
 
-_ROLES = (*"xyzuvw", "radius", "diameter", "density")
+_ROLES = (*"xyzuvw", "radius", "diameter", "density", "species")
 _KEYS = ("file", "length_unit", "velocity_unit", "columns", "sheet", "encoding")
 # A density below this, without a unit, may be in g/cm³.
 _LIGHT = 25.0
 
 
 def read_starts(options: Settings, folder: Path, given: Container[str]) -> dict[str, np.ndarray]:
-    """The file's "position", and its "radius", "density" and "velocity" if it has them, in SI.
+    """The file's "position", and any "radius", "density", "velocity" and "species", in SI.
 
     `given` holds the keys of [particles], which take precedence.
     """
@@ -48,8 +49,33 @@ def read_starts(options: Settings, folder: Path, given: Container[str]) -> dict[
                 raise reading.contents.fault(
                     bad[0], found[role], "marks missing data. Remove the row."
                 )
+        species = _species(reading, given, found[min(axes)].shape)
         _doubt_unused(reading, axes)
-        return _in_si(reading, found, columns)
+        return _in_si(reading, found, columns) | species
+
+
+def _species(
+    reading: Reading, given: Container[str], shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
+    """A column of that name may hold something else, such as words, and is then left out."""
+    if (column := reading.find("species").get("species")) is None:
+        return {}
+    try:
+        values = reading.numbers([column], missing=False)[..., 0]
+    except ValueError:
+        values = np.array(np.nan)
+    if "species" in given:
+        reason = "[particles] gives species"
+    elif values.shape == shape and is_species(values).all():
+        return {"species": values}
+    else:
+        reason = "it does not hold a whole number from 0 for each particle"
+        if "species" in reading.given:
+            raise InputError(f"{reading.describe(column)} cannot be the species, since {reason}.")
+    reading.leave(column, reason)
+    ignore = reading.advice(species="none")
+    reading.doubt(f"{reading.describe(column)} is not used, since {reason}. Confirm it: {ignore}.")
+    return {}
 
 
 def _coordinates(reading: Reading) -> dict[str, Variable]:
