@@ -22,6 +22,8 @@ class Noise(NamedTuple):
     # For each whole number from 0: two further random numbers between 0 and 1.
     uniform: Callable[[int], Float[Array, "2 n"]]
     velocity: Vector | None = None  # by how much it has changed the flow that the particle meets
+    # The standard deviation that the step would have at a wall, from its gap, normal and rounding.
+    at_wall: Callable[[Array, Vector, Array], Float[Array, " n"]] | None = None
 
 
 class Mobility(NamedTuple):
