@@ -162,6 +162,8 @@ def rounding_error(plan: Plan, result: Result) -> float:
         flow = plan.problem.flow._during(time.min(), time.max())
         found = _velocity_noise(flow, position[:, save].T, time.astype(tick.dtype), tick)
         noise = np.fmax(noise, np.asarray(known_value(jax.lax.stop_gradient(found))))
+    # A particle that stopped before the first save may show no speed at all.
+    rough &= speed.any(axis=1)
     explained = rough & (step_error * speed.max(axis=1) <= _AMPLIFICATION * noise)
     return float(max(error, noise.max() / fastest, _largest(step_error[explained])))
 
