@@ -134,7 +134,8 @@ def _by_distance(ax: Axes, dataset: xr.Dataset, name: str) -> None:
     for group, look in _pairs_of_species(later) or [(later, {})]:
         values = group[name] if name == "rdf" else group[name].weighted(group["pair_count"])
         mean = values.mean("obs").values
-        ax.plot(dataset["distance"], mean, **{"marker": "o", "markersize": 4} | look)
+        style: dict = {"marker": "o", "markersize": 4} | look
+        ax.plot(dataset["distance"], mean, **style)
         top = np.fmax.reduce(mean, initial=top)
     _legend(ax, loc="upper center", ncols=3, columnspacing=0.8, handletextpad=0.4)
     if legend := ax.get_legend():  # It gets room above the lines.

@@ -114,7 +114,8 @@ class Output:
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each sum at one save."""
-        own = {"count": ()} | dict.fromkeys(self.moments, (len(MOMENTS),))
+        own: dict[str, tuple[int, ...]] = {"count": ()}
+        own |= dict.fromkeys(self.moments, (len(MOMENTS),))
         own |= {
             f"histogram_{name}": tuple(axis.bins for axis in axes.values())
             for name, axes in self.histograms.items()

@@ -88,7 +88,7 @@ class Pairs:
         radius = motion[:, 6].astype(float) if motion.shape[1] > 6 else _radii(plan)
         species = plan.particles._species_of(np.arange(len(motion)))
         species = None if species is None else np.asarray(known_value(species))
-        merging = any(Status(status).name == "MERGED" for status in plan.problem.halts_as)
+        merging = Status.MERGED in plan.problem.halts_as
         given = motion[:, :3], motion[:, 3:6], self.edges, self.box, radius, species, merging
         found = count_pairs(*given)
         if species is None:

@@ -121,6 +121,27 @@ def test_tracers_are_counted_by_species_at_each_wall(tmp_path):
         stream([0, 0, 2, 2, 2])
 
 
+def test_the_spectrum_and_the_contacts_follow_droplets_that_evaporate(tmp_path):
+    """With a² = a₀² + 2Kt, the last droplet is gone at t = 0.5, and the others touch at t = 1."""
+    start, times = np.array([2e-5, 3e-5, 1e-5]), np.array([0, 0.25, 1])
+    radius = np.sqrt(
+        np.where(start**2 > 2e-10 * times[:, None], start**2 - 2e-10 * times[:, None], np.nan)
+    )
+    position = np.outer([0, radius[-1, :2].sum(), 1e-3], [1, 0, 0])
+    drops, air = jp.Spheres(start, 1e3, position, species=[0, 1, 0]), jp.Fluid(1.2, 1.8e-5)
+    output = {"tracks": False, "moments": ["radius"], "pairs": {"edges": [0, 1e-4], "box": 1e-2}}
+    output |= {"histograms": {"sizes": {"radius": {"low": 0, "high": 3.2e-5, "bins": 4}}}}
+    drying = {"radius": jp.Evolving(lambda p: -1e-10 / p.radius)}
+    given = tmp_path / "dry.nc", jp.flows.shear(0.0), air, drops, times
+    jp.simulate_to_file(*given, model="stokes", dt=0.01, properties=drying, output=output)
+    found = xr.load_dataset(given[0])
+    expected = np.c_[np.nanmean(radius[:, ::2], axis=1), radius[:, 1]]
+    assert_allclose(found["radius_mean_by_species"], expected, rtol=1e-5)
+    assert_array_equal(found["histogram_sizes"], [[0, 1, 1, 1], [1, 0, 1, 1], [0, 1, 0, 1]])
+    assert_array_equal(found["contact_count_by_species"][:, 0, 1], [0, 0, 1])
+    assert_array_equal(found["status_count_by_species"][:, [0, -1]], [[1, 1], [1, 0]])
+
+
 def test_the_pictures_show_each_species(command, mixed):
     dataset = xr.load_dataset(mixed).drop_dims("trajectory")
     dataset["collision_kernel"][:] = 1.0  # A flat cloud has none.

@@ -107,24 +107,6 @@ def test_settling_gives_the_kernel_of_the_swept_cylinder(merging):
     assert contacts.pairs[0, 1] > 300
 
 
-def test_a_size_spectrum_follows_a_radius_that_changes():
-    radius = np.array([[1.0, 2, 3], [1, 1, np.nan], [2, 2, 4]])  # the second has merged
-    block = SimpleNamespace(
-        position=radius[..., None] * np.ones(3),
-        radius=radius[:, 0],
-        recorded={"radius": radius},
-        species=np.array([0, 0, 1]),
-        **dict.fromkeys(("status", "wall"), np.zeros(3, int)),
-    )
-    sizes = {"sizes": {"radius": {"low": 0.5, "high": 4.5, "bins": 4}}}
-    drops = jp.Spheres(1.0, 1.0, (0, 0, 0), species=block.species)
-    output = Output.read({"moments": ["radius"], "histograms": sizes}, particles=drops)
-    found = output.variables(output.including(output.no_sums(3), block, np.zeros((3, 3)), None))
-    assert_allclose(found["radius_mean"][1], np.nanmean(radius, axis=0))
-    assert_allclose(found["radius_mean_by_species"][1], [[1, 2], [1.5, 2], [3, 4]])
-    assert_array_equal(found["histogram_sizes"][1], [[2, 1, 0, 0], [1, 2, 0, 0], [0, 0, 1, 1]])
-
-
 def test_a_runaway_is_named_in_python_and_left_out_of_a_run():
     position, velocity, _ = mixture()
     expected = saved_pairs(position[1:], velocity[1:], 0.01, None)["pair_count"]
