@@ -99,7 +99,7 @@ def fill(path: Path, variables: Variables, rows: range | None, earlier: Earlier 
     if earlier is not None:
         with _opened(earlier.path, "r") as old:
             for name, (dims, values, _) in variables.items():
-                if "obs" in dims:
+                if "obs" in dims and name in old.variables:  # An earlier version may lack it.
                     axis = dims.index("obs")
                     kept = np.take(old[name][where], earlier.columns, axis)
                     added = np.split(values, [len(earlier.columns)], axis)[1]
