@@ -39,6 +39,8 @@ def _options(case: Case) -> settings.Settings:
             "A fit compares single tracks, and diffusion makes them random. Remove diffusion "
             "from [run]."
         )
+    if case.options.collisions is not None:
+        raise InputError("A fit follows each track by itself. Remove [collisions].")
     if "noise" in options:
         options["noise"] = settings.numbers("noise", options["noise"])
     if isinstance(options.get("release"), str):

@@ -20,8 +20,9 @@ from jaxparticles.jobs.checkpoint import Checkpoint, Index, Piece
 from jaxparticles.jobs.processes import on_first
 from jaxparticles.jobs.resume import DESCRIPTION, earlier_columns
 from jaxparticles.solver.batches import BatchedRun, Progress
+from jaxparticles.solver.events import in_order
 from jaxparticles.solver.loop import Outcome
-from jaxparticles.solver.report import Tally, make_result
+from jaxparticles.solver.report import Tally, make_result, start_of
 from jaxparticles.statistics.reductions import Output, Pairs
 
 BLOCK_BYTES = 2**25  # finished batches are written together, up to this size
@@ -60,6 +61,11 @@ class Recorder:
             self._earlier = writer.Earlier(checkpoint.out, np.asarray(columns))
         stored = index.get("carrier")
         self.carrier = None if stored is None else read_carrier(checkpoint.load(stored))
+        self.collisions = None
+        if run.plan.problem.logs_events and index["finished"]:  # Their one batch is finished.
+            state = checkpoint.load(index["finished"][0])
+            log = (state[snapshot.EVENTS + name][0] for name in ("time", "pair", "count"))
+            self.collisions = in_order(*log, start_of(run.plan))  # type: ignore[call-arg]
         self._description = np.array(json.dumps(snapshot.describe(run.plan)))
         self._partial, self._lock = checkpoint.partial(index), threading.Lock()
         self._paused: dict[int, Progress] = {}
@@ -116,9 +122,8 @@ class Recorder:
 
         def write() -> None:
             with self._writing():
-                reduced = reduced_variables(
-                    self.run.plan, self.output, self._sums, self.tally, self.carrier
-                )
+                found = self._sums, self.tally, self.carrier, self.collisions
+                reduced = reduced_variables(self.run.plan, self.output, *found)
                 # A file that an earlier version laid out may lack some of them.
                 reduced = {name: reduced[name] for name in self.index["reduced_names"]}
                 crc = writer.fill(self._partial, reduced, None, self._earlier)
@@ -157,7 +162,7 @@ class Recorder:
         initial = plan.initial(np.arange(rows.start, rows.stop))
         result = make_result(plan, outcome, initial)
         self.tally, self.done = self.tally.including(plan, result, outcome.extremes), rows.stop
-        self.carrier = result.carrier
+        self.carrier, self.collisions = result.carrier, result.collisions
 
         def write() -> None:
             if self.output.reduces:

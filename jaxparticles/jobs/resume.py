@@ -149,7 +149,9 @@ def starter(checkpoint: Checkpoint, index: Index, run: BatchedRun) -> Callable[[
         arrays = loaded(piece["name"])
         rows = slice(batch.start - piece["start"], batch.stop - piece["start"])
         own = {
-            name: values[:1] if name.startswith(snapshot.SHARED) else values[rows]
+            name: values[:1]
+            if name.startswith((snapshot.SHARED, snapshot.EVENTS))
+            else values[rows]
             for name, values in arrays.items()
             if name != DESCRIPTION
         }

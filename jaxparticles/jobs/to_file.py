@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 
 from jaxparticles import settings
+from jaxparticles.collisions import Collisions
 from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
@@ -43,6 +44,7 @@ def simulate_to_file(
     model: str | Model,
     walls: Sequence[Wall] | None = None,
     diffusion: Diffusion | None = None,
+    collisions: Collisions | None = None,
     dt: float | None = None,
     tolerance: float | None = None,
     order: int = DEFAULT_ORDER,
@@ -70,6 +72,7 @@ def simulate_to_file(
         model: The force model, as in `simulate`.
         walls: `Wall` objects, on which the particles stick or bounce.
         diffusion: A `Diffusion`, for Brownian motion or an eddy diffusivity.
+        collisions: A `Collisions`, as in `simulate`. The file then holds the contacts.
         dt: The largest time step, in s, as in `simulate`.
         tolerance: The relative error allowed in the history kernel, as in `simulate`.
         order: The order of the steps, 4 or 5, as in `simulate`.
@@ -102,6 +105,7 @@ def simulate_to_file(
     first = make_plan(flow, fluid, particles, times, options)
     kept = Output.read(table, flow, recorded_columns(first), particles)
     identity = arguments_identity(flow, fluid, options, first)
+    identity |= identity_of(collisions=_what_counts(options.collisions))
     job = Job(
         out=out,
         inputs=(flow, fluid, particles),
@@ -118,6 +122,14 @@ def simulate_to_file(
     plan, tally = stream(job)
     for concern in tally.concerns(plan):
         warnings.warn(concern, stacklevel=2)
+
+
+def _what_counts(collisions: Collisions | None) -> dict[str, object]:
+    """For a run's identity. The room for events does not change them."""
+    if collisions is None:
+        return {}
+    box = None if collisions.box is None else collisions.box.tolist()
+    return {k: v for k, v in vars(collisions).items() if k != "capacity"} | {"box": box}
 
 
 def _interval(seconds: float | None, resume: bool) -> float | None:
@@ -147,13 +159,14 @@ def run_case(
     if not case.has_position:
         raise InputError(f"{case.path}, [particles]: The key 'position' is missing.")
     inputs, recorded = (case.flow, case.fluid, case.particles), {}
-    if case.options.record or case.options.properties:
+    if case.options.record or case.options.properties or case.options.collisions:
         recorded = recorded_columns(make_plan(*inputs, case.times, case.options))
     with settings.within(f"{case.path}, [output]"):
         output = Output.read(case.output, case.flow, recorded, case.particles)
     out = output_path(path, inputs=[case.path, *input_files(case)])
     precision = jax.dtypes.canonicalize_dtype(case.particles.position.dtype).name
     identity = case_identity(case) | identity_of(run={"precision": precision})
+    identity |= identity_of(collisions=_what_counts(case.options.collisions))
     attributes = {"case": case.text, "case_file": _relative_path(out.parent, case.path)}
     of_flow = flow_files(case.tables["flow"], case.path.parent)
     of_walls = wall_files(case.tables.get("walls", []), case.path.parent)

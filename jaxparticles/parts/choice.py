@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from jaxparticles.collisions import Collisions
 from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
 from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.forces.base import Model
+from jaxparticles.forces.custom import Particle
 from jaxparticles.matter import Bubbles, Particles, Tracers
+from jaxparticles.parts.collisions.merging_part import Merging
+from jaxparticles.parts.collisions.part import Touching
 from jaxparticles.parts.diffusion.part import Diffusing
 from jaxparticles.parts.located import Located
 from jaxparticles.parts.memory import ModelMemory
@@ -35,11 +39,13 @@ def choose_parts(
     model: Model,
     walls: Walls,
     diffusion: Diffusion | None,
+    collisions: Collisions | None,
     properties: Properties | None,
     start: float,
-    dtype: np.dtype,
+    example: Particle,
 ) -> tuple[Part, ...]:
     """A part sees what those before it have done: each reads the properties, for one."""
+    dtype = example.position.dtype
     tracers = Following() if isinstance(particles, Tracers) else None
     memory = ModelMemory(model.wake_quadrature(flow), model._follows_wake(flow))
     kind = Scattering if diffusion else Bouncing if can_bounce(walls) else Boundary
@@ -71,11 +77,36 @@ def choose_parts(
             "The fluid of a NavierStokes flow passes through walls, so momentum would not be "
             "kept. Leave out the walls, or set parcel to 0."
         )
-    if solved and particles.release is not None and np.any(np.array(particles.release) != start):
+    is_late = particles.release is not None and np.any(np.array(particles.release) != start)
+    if solved and is_late:
         raise InputError(
             "A NavierStokes flow steps together with its particles, so all are released at the "
             "start. For a later release, run up to that time and go on from result.carrier.flow."
         )
+    if collisions and tracers:
+        raise InputError("Tracers have no size, so they cannot collide. Use Spheres.")
+    if collisions and diffusion:
+        raise InputError(
+            "With diffusion the path within a step is not known, so contacts would be missed. "
+            "Leave out the diffusion or the collisions."
+        )
+    if collisions and is_late:
+        raise InputError(
+            "Particles that collide step together, so all are released at the start. Leave out "
+            "release."
+        )
+    merges = collisions is not None and collisions.merge
+    if merges and boundary and boundary.kicks:
+        raise InputError(
+            "Particles that merge cannot also bounce. Leave out the wall's restitution, or merge."
+        )
+    if merges and memory.wake:
+        raise InputError(
+            f"In this flow '{model.name}' follows the wake by a quadrature along a smooth path, "
+            "so particles cannot merge. Give it wake='surrogate', or leave merge out."
+        )
+    meeting = Merging if merges else Touching
+    touching = collisions and meeting.of(collisions, flow, particles, example)
     located = Located.of(flow, particles)
-    parts = properties, tracers, memory, boundary, located, drag, diffusing, solved
+    parts = properties, tracers, memory, boundary, touching, located, drag, diffusing, solved
     return tuple(part for part in parts if part)

@@ -136,6 +136,13 @@ def _buoyancy(at: Local) -> Array:
     return (at.body.density - at.fluid.density) / at.fluid.density
 
 
+def rate_without_history(tile: Tile, at: Local) -> Vector:
+    """The slip's rate of change, from the forces that depend on the present alone."""
+    drive = _buoyancy(at) * (at.fluid.gravity[:, None] - at.flow.acceleration)
+    inertia = at.body.density_ratio + tile.problem.model.force(at).inertia
+    return _slow(tile, at, at.slip, ()).total(at, drive) / inertia
+
+
 def _balance(now: Now, at: Local, slow: _Slow, history: Vector | None, rate: Vector) -> Balance:
     """For a true slip that changes at this `rate`."""
     load = now.tile.problem.model.force(at)

@@ -18,6 +18,7 @@ from jaxparticles.matter import Fluid, Particles
 from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.functions import Frozen
 from jaxparticles.numerics.products import Vector, apply
+from jaxparticles.scheme.events import EventLog
 from jaxparticles.scheme.jumps import Kick, SmoothPast
 from jaxparticles.scheme.noise import Mobility, Noise
 from jaxparticles.scheme.preview import Preview
@@ -48,6 +49,9 @@ class Now:
     flow_state: FlowState | None = None
     # Who takes this step. The others have stopped or ended, and must act on nothing.
     moving: Bool[Array, " n"] | None = None
+    # Who is there as it begins. That includes those who stop in it, even if this is known.
+    present: Bool[Array, " n"] | None = None
+    events: EventLog | None = None
     is_guarded: bool = False  # whether their values must also stay finite, for a derivative
 
     before: State = field(init=False)
@@ -64,6 +68,8 @@ class Now:
     past: SmoothPast | None = None  # as it was before this step, if there is a kick
     # What `moved` adds to the "radius" and the "density", at the moment of the kick.
     jumps: dict[str, Array] = field(default_factory=dict)
+    flow_jump: Vector | None = None  # in the flow that a particle meets, if its centre jumps
+    received: Vector | None = None  # m_p v − m_f U per displaced mass, from other particles
     noise: Noise | None = None
     mobility: Mobility | None = None
     trail: dict[str, Array] = field(
@@ -98,6 +104,8 @@ class Now:
             velocity = self.past.bent(velocity, self.kick, stretch, self.coeffs)
         if self.noise is not None and self.noise.velocity is not None:
             velocity = velocity._replace(value=velocity.value + self.noise.velocity)
+        if self.flow_jump is not None:
+            velocity = velocity._replace(value=velocity.value + self.flow_jump)
         return velocity.following(flow.velocity, self.coeffs, dt)
 
     @property
@@ -128,8 +136,22 @@ class Part(eqx.Module):
 
     @property
     def couples(self) -> bool:
-        """Whether particles act on each other. They then share one tile and one derivative."""
+        """Whether it needs all particles at once. They then share one tile and one derivative."""
         return False
+
+    @property
+    def only_watches(self) -> bool:
+        """Whether it leaves the tracks as they are, although it `couples`."""
+        return False
+
+    @property
+    def interacts(self) -> bool:
+        return self.couples and not self.only_watches
+
+    @property
+    def faults(self) -> tuple[Exception, ...]:
+        """For the one part that keeps `now.events`: the error or warning for each of its bits."""
+        return ()
 
     @property
     def shared_points(self) -> int:

@@ -4,10 +4,11 @@ A tile is a group of particles that step together. Every array has the particle 
 those that are marked as `Shared`.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxparticles.flows.base import Flow, FlowSample
@@ -24,6 +25,9 @@ from jaxparticles.numerics.time_grid import CHUNK, Multistep
 from jaxparticles.scheme.gradient import SteadyGradient, VaryingGradient
 from jaxparticles.scheme.outputs import Wanted
 from jaxparticles.status import Status
+
+if TYPE_CHECKING:
+    from jaxparticles.scheme.events import EventLog
 
 Stored = dict[str, Array | SteppedVector | None]  # arrays under their names in checkpoints
 
@@ -59,7 +63,7 @@ class Problem(NamedTuple):
     parts: tuple[Any, ...]  # each is a `Part`, which is defined in terms of this class
     wanted: Wanted = Wanted()
     offset: Numbers = None  # by which the flow's clock was set back, if it was
-    duration: Numbers = None  # of the run, if particles can halt
+    duration: Numbers = None  # of the run, if particles can halt or there are events
     axes: tuple[str, ...] = ()  # of the devices that share particles which act on each other
     fingerprint: Fingerprint | None = None  # of what users' own classes do
     constants: Any = None  # the `Constants` of the multistep formulas and the two memories
@@ -95,7 +99,11 @@ class Problem(NamedTuple):
     @property
     def is_rough(self) -> bool:
         """Whether kicks, noise or coupling lower the order of the steps."""
-        return any(part.kicks or part.leaves_trail or part.couples for part in self.parts)
+        return any(part.kicks or part.leaves_trail or part.interacts for part in self.parts)
+
+    @property
+    def logs_events(self) -> bool:
+        return any(part.faults for part in self.parts)
 
     @property
     def is_costly(self) -> bool:
@@ -141,6 +149,13 @@ class Tile(NamedTuple):
         """The same particles, at another size."""
         other = self.of(self.problem, self.initial._replace(radius=radius, density=density))
         return other._replace(initial=self.initial)
+
+    @property
+    def is_original(self) -> Bool[Array, " n"]:
+        """In a coupled run: who is not one of the copies that fill the tile up."""
+        number, axes = self.body.number, self.problem.axes
+        first = lax.axis_index(axes) * len(number) if axes else 0
+        return number == first + jnp.arange(len(number))
 
     def in_still_fluid(self, position: Vector, slip: Vector) -> Local:
         """Enough to ask a model for its coefficients."""
@@ -217,3 +232,4 @@ class State(NamedTuple):
     parts: dict[str, PyTree]  # by each part's name
     halt: Halt | None  # None unless a part can stop particles
     flow: FlowState | None
+    events: "EventLog | None"

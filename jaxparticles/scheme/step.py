@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxparticles.forces import terms
 from jaxparticles.history.coefficients import Coefficients, flow_matrices
@@ -59,6 +59,7 @@ def start(tile: Tile) -> tuple[State, Node]:
         parts=now.parts,
         halt=now.halt,
         flow=now.flow_state,
+        events=now.events,
     )
     return state, node_of(now, state, velocity, lambda: at_release(now))
 
@@ -77,7 +78,7 @@ def step(
     tile: Tile,
     state: State,
     coeffs: Coefficients,
-    moving: Bool[Array, " n"] | None = None,
+    watch: Watch | None = None,
     guard: Guard | None = None,
 ) -> tuple[State, Node]:
     """Advance by one step."""
@@ -87,7 +88,9 @@ def step(
     position, rounding = _moved(state, coeffs, problem.dt)
     now = Now(tile, problem.flow, position, tile.clock(coeffs.time), dict(state.parts), state.halt)
     now.before, now.coeffs, now.velocities = state, coeffs, state.velocities
-    now.flow_state, now.moving, now.is_guarded = state.flow, moving, guard is not None
+    now.flow_state, now.events, now.is_guarded = state.flow, state.events, guard is not None
+    if watch is not None:
+        now.moving, now.present = watch.moving(coeffs), watch.present(coeffs)
     now.increment = combine(coeffs.predict if coeffs.guess is None else coeffs.guess, slip.store)
     for part in parts:
         part.displaced(now)
@@ -95,9 +98,9 @@ def step(
         part.moved(now)
     if guard is None:
         now.position = now.flow._stopped_short(state.position, now.position, now.time)
-    elif moving is not None:
-        now.position = jnp.where(moving, now.position, guard.position)
-        now.time = jnp.where(moving, now.time, guard.time)
+    elif now.moving is not None:
+        now.position = jnp.where(now.moving, now.position, guard.position)
+        now.time = jnp.where(now.moving, now.time, guard.time)
 
     # Sample the flow.
     flow = jax.tree.map(now.masked, now.flow.sample_particles(now.position, now.time))
@@ -127,7 +130,7 @@ def step(
     for part in parts:
         part.finished(now)
     motion = now.position, rounding, now.velocities, now.slip, spin, gradient
-    state = State(*motion, now.parts, now.halt, now.flow_state)
+    state = State(*motion, now.parts, now.halt, now.flow_state, now.events)
     return state, node_of(now, state, velocity, lambda: balance(now.increment))
 
 
@@ -135,7 +138,7 @@ def watched_step(
     tile: Tile, state: State, coeffs: Coefficients, watch: Watch | None, guard: Guard | None = None
 ) -> tuple[State, Watch | None, Rows]:
     """A step that the `watch` then sees. With a `guard`, it knows already where particles stop."""
-    state, node = step(tile, state, coeffs, watch and watch.moving(coeffs), guard)
+    state, node = step(tile, state, coeffs, watch, guard)
     if watch is not None and guard is None:
         watch = lax.stop_gradient(watch.after(tile.problem, state, node, coeffs))
     return state, watch, node.rows

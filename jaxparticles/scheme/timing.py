@@ -32,6 +32,7 @@ from jaxparticles.numerics.time_grid import CHUNK, TimeGrid
 _MOST_STEPS = 10**9
 _FEWEST_DEFAULT_STEPS = 256
 _BLIND_STEPS = 1024
+_ON_NODE = 1e-6  # of a step
 _STEPS_PER_FLOW_TIME = 32
 _STEPS_PER_TIME_SCALE = 10
 _STEPS_PER_CELL = 64  # more than the other counts ask in cells that are not flat
@@ -73,7 +74,9 @@ class Timing:
 
     @property
     def chunks(self) -> int:
-        return max(math.ceil(self.steps / CHUNK), 1)
+        """An extended run can end within the step after its last, which may hold a contact."""
+        rest = (self.end - self.start) / self.dt - self.grid.time(np.array(self.steps))
+        return max(math.ceil((self.steps + (rest > _ON_NODE)) / CHUNK), 1)
 
     def span(self, first_save: float) -> Span:
         """The lags over which the history must hold, given the earliest save after a release."""

@@ -52,8 +52,8 @@ class Diagnostics(NamedTuple):
 class Watch(NamedTuple):
     """The diagnostics during a chunk, and how many of its steps each particle takes.
 
-    That count is lowered where a particle stops. It is a float, since mixed widths would not be
-    vectorised.
+    That count is lowered where a particle stops, and is −1 if it takes no part in the chunk. It is
+    a float, since mixed widths would not be vectorised.
     """
 
     diagnostics: Diagnostics
@@ -61,6 +61,9 @@ class Watch(NamedTuple):
 
     def moving(self, coeffs: Coefficients) -> Bool[Array, " n"]:
         return coeffs.place < self.steps
+
+    def present(self, coeffs: Coefficients) -> Bool[Array, " n"]:
+        return coeffs.place <= self.steps
 
     def after(self, problem: Problem, state: State, node: Node, coeffs: Coefficients) -> Self:
         (peaks, error, distance), steps = self

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jaxparticles.numerics.gathering import gathered
 from jaxparticles.numerics.time_grid import CHUNK
 from jaxparticles.scheme.state import Tile
-from jaxparticles.solver import layout, loop
+from jaxparticles.solver import events, layout, loop
 from jaxparticles.solver.loop import LoopState, Outcome
 from jaxparticles.solver.padding import with_spare_room
 from jaxparticles.solver.plan import Plan
@@ -46,7 +47,8 @@ def _advance(
     """Take each particle whose next chunk lies from its `since` on, up to its `until`."""
     is_due = (since <= state.chunk) & (state.chunk < until) & (state.stop > CHUNK * state.chunk)
     first, last = jnp.where(is_due, state.chunk, NEVER).min(), jnp.where(is_due, until, 0).max()
-    if state.shared is not None:  # the flow goes on when no particle does
+    # The flow goes on when no particle does, and devices that exchange values must keep in step.
+    if state.shared is not None or tile.problem.is_coupled:
         first, last = since[0], until[0]
     until = jnp.where(is_due, until, 0)
     return loop.advance(tile, schedule, state, first, jnp.maximum(last - first, 0), until=until)
@@ -63,8 +65,9 @@ def _begin_again(
 def _finish(tile: Tile, schedule: Schedule, state: LoopState) -> Outcome:
     """With the particle axis first, since the host would take far longer to move it there."""
     outcome = loop.finish(tile, state)
-    own = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), outcome._replace(shared=None))
-    return own._replace(shared=outcome.shared)
+    shared: dict = {"shared": outcome.shared, "events": outcome.events}
+    own = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), outcome._replace(**dict.fromkeys(shared)))
+    return own._replace(**shared)
 
 
 def _whole(tile: Tile, schedule: Schedule, since: Array, until: Int[Array, " n"]) -> Outcome:
@@ -109,7 +112,7 @@ class BatchedRun:
         work = max(tiling.places, layout.CPU_TILE) + plan.problem.shared_points // 4
         self._stretch = max(stretch // (CHUNK * work), 1)
         is_short = timing.chunks <= _STRETCHES_AT_ONCE * self._stretch
-        self._pauses = keeps_states or self._is_windowed or not is_short
+        self._pauses = keeps_states or self._is_windowed or not is_short or plan.problem.logs_events
         # Why particles stopped, which only the window in which they did can tell.
         self._statuses = np.full(len(self._members) * self._is_windowed, _UNKNOWN, np.int32)
         # The libraries that read and write files are not safe across threads.
@@ -175,21 +178,35 @@ class BatchedRun:
         return Progress(batch, chunk, tiles)
 
     def _bounds(self, batch: range, since: np.ndarray, until: np.ndarray) -> tuple:
-        # Tiles that only fill the batch take no steps, unless they hold the flow's state.
-        filler = None if self.plan.problem.shared_points else 0
+        # Tiles that only fill the batch take no steps, unless the others need them.
+        problem = self.plan.problem
+        filler = None if problem.shared_points or problem.is_coupled else 0
         return self._tiles(tuple(b.astype(np.int32) for b in (since, until)), batch, filler)
 
     def _advanced(
         self, batch: range, state: LoopState, window: int, *span: np.ndarray
     ) -> LoopState:
+        """If the steps overflow the log of events, they are taken again with a larger one."""
         bounds = self._bounds(batch, *span)
-        return jax.block_until_ready(self._call(_advance, window, batch, state, *bounds))
+        new = jax.block_until_ready(self._call(_advance, window, batch, state, *bounds))
+        if (log := new.state.events) is None:
+            return new
+        faults, count, widest = (int(gathered(n)[0]) for n in (log.faults, log.count, log.widest))
+        events.require_sound(self.plan.problem, faults)
+        if count <= log.capacity and widest <= log.width:
+            return new
+        gain, log = self.plan.timing.chunks / span[1].max(), self.to_host(state.state.events, batch)
+        log = events.with_more_room(log, count, widest, gain, len(batch))
+        log = self._tiles(jax.tree.map(lambda x: np.moveaxis(x, 0, -1), log), batch)
+        state = state._replace(state=state.state._replace(events=log))
+        return self._advanced(batch, state, window, *span)
 
     def _chunks(self, batch: range) -> np.ndarray:
         """How many each particle takes in all."""
         timing = self.plan.timing
-        # The end of the run may fall in the step after the last, and so may a halt.
-        steps = timing.last_step(timing.start + self._delay(batch)) + self.plan.problem.is_abrupt
+        # The end of the run may fall in the step after the last, and so may a halt or an event.
+        one_more = self.plan.problem.is_abrupt or self.plan.problem.logs_events
+        steps = timing.last_step(timing.start + self._delay(batch)) + one_more
         return np.clip(-(-steps // CHUNK), 1, timing.chunks)
 
     def advance(self, progress: Progress, window: int = 0) -> Iterator[Progress]:

@@ -19,6 +19,7 @@ from jaxparticles.numerics.arrays import Numbers, without_derivative
 from jaxparticles.numerics.products import Vector
 from jaxparticles.numerics.time_grid import CHUNK
 from jaxparticles.scheme import blocks
+from jaxparticles.scheme.events import EventLog
 from jaxparticles.scheme.node import Rows
 from jaxparticles.scheme.outputs import Layout
 from jaxparticles.scheme.state import FlowState, Shared, State, Tile
@@ -66,6 +67,7 @@ class Outcome(NamedTuple):
     checks: dict[str, Float[Array, " n"]]  # what parts add to the result
     extremes: dict[str, Float[Array, " n"]]  # what they want to warn of
     shared: SharedSaves | None
+    events: EventLog | None
 
 
 # From chunk to chunk: the next save, and the array that the steps write their outputs into.
@@ -152,10 +154,11 @@ def advance(
             last_time = tile.clock(node_time(tile.problem.multistep, CHUNK * loop.chunk))
             stop, guard = known_stop, Guard(lax.stop_gradient(state.position), last_time)
         left = jnp.minimum(tile.initial.last_step, stop - 1) - before
-        planned = jnp.where(active, jnp.clip(left, 0, CHUNK), 0).astype(state.position.dtype)
+        planned = jnp.where(active, jnp.clip(left, 0, CHUNK), -1).astype(state.position.dtype)
         if state.halt is not None:  # those that have stopped need no search for a halt
             place = jnp.where(active, state.halt.place, -1)
             state = state._replace(halt=state.halt._replace(place=place))
+        state = state._replace(events=state.events and state.events.after(before))
 
         steps = before + jnp.arange(1, CHUNK + 1, dtype=jnp.int32)
         watch: PyTree = Watch(lax.stop_gradient(loop.diagnostics), planned)
@@ -169,7 +172,7 @@ def advance(
         abrupt, halted, shared, flow = None, None, None, None
         trails = jax.tree.map(lambda *both: jnp.concatenate(both), loop.trails, rows.trails)
         if state.halt is not None and lag is not None:
-            halted = halted_in(tile, state.halt, before, watch.steps)
+            halted = active & halted_in(tile, state.halt, before, watch.steps)
             stop = jnp.where(halted, before + taken + 1, stop)
             stop_position = jnp.where(halted, state.halt.position, stop_position)
             lag = jnp.where(halted, state.halt.lag, lag)
@@ -183,16 +186,16 @@ def advance(
             schedule, slot, chunk, rows.outputs, valid_before, completes, abrupt
         )
         trails = {name: trail[-STENCIL:] for name, trail in trails.items()}
-        halt = state.halt
+        halt, events = state.halt, state.events
         state, next_chunk, trails = _chosen(
             completes,
-            (state._replace(flow=None), loop.chunk + 1, trails),
-            (loop.state._replace(flow=None), loop.chunk, loop.trails),
+            (state._replace(flow=None, events=None), loop.chunk + 1, trails),
+            (loop.state._replace(flow=None, events=None), loop.chunk, loop.trails),
         )
         if halt and state.halt and halt.cause is not None:  # The rest of that state is dropped.
             cause = _chosen(halted, halt.cause, state.halt.cause)  # type: ignore[arg-type]
             state = state._replace(halt=state.halt._replace(cause=cause))
-        state, stops = state._replace(flow=flow), (stop, stop_position, lag)
+        state, stops = state._replace(flow=flow, events=events), (stop, stop_position, lag)
         loop = LoopState(state, saves, next_chunk, watch.diagnostics, *stops, trails, shared)
         return loop, slot, scratch
 
@@ -258,4 +261,5 @@ def finish(tile: Tile, loop: LoopState) -> Outcome:
         checks=checks,
         extremes=extremes,
         shared=shared,
+        events=loop.state.events,
     )

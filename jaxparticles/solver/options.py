@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, Self
 
+from jaxparticles.collisions import Collisions
 from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
@@ -34,6 +35,7 @@ class Options:
     model: Any  # a Model, once checked
     walls: Wall | Sequence[Wall] | None = None
     diffusion: Diffusion | None = None
+    collisions: Collisions | None = None
     dt: float | None = None
     tolerance: float | None = None
     order: int = DEFAULT_ORDER
@@ -57,6 +59,16 @@ class Options:
             raise InputError(
                 "accuracy compares single tracks at two steps, and diffusion makes them random. "
                 "Leave it out, and compare your statistics at dt and at half of that."
+            )
+        if not isinstance(self.collisions, Collisions | None):
+            raise InputError(
+                "collisions must be a Collisions, such as Collisions(merge=True), "
+                f"not {self.collisions!r:.60}."
+            )
+        if self.collisions is not None and self.collisions.merge and self.accuracy is not None:
+            raise InputError(
+                "accuracy compares single tracks at two steps, and one merger more or less changes "
+                "them all. Leave it out, and compare your statistics at dt and at half of that."
             )
         checked: dict[str, Model | tuple | float | None] = {
             "model": as_model(self.model),

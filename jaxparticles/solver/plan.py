@@ -243,7 +243,7 @@ def _timing(
     if any(part.needs_short_start for part in parts) or not starts_gently(model, flow, particles):
         first_step = 0
     timing = Timing.dividing(start, end, step, first_step)
-    if any(part.couples for part in parts):
+    if any(part.interacts for part in parts):
         # Such a run is of low order, and would show the difference between two grids.
         return replace(timing, grid=TimeGrid.for_any_length())
     return timing
@@ -271,17 +271,17 @@ def make_plan(
     span = start, end = float(times[0]), float(times[-1])
     tolerance = _as_tolerance(options.tolerance, dtype)
     model = model_for(options.model, flow, particles)
-    properties, starts = as_properties(options.properties, fluid, particles, dtype)
+    resized = options.collisions is not None and options.collisions.merge
+    properties, starts = as_properties(options.properties, fluid, particles, dtype, resized)
     clocks = clocks or _clocks(particles, times)
     if not is_traced(released := (particles.position, particles.radius)):
         position, radius = map(known_value, released)
         flow._check_release(np.reshape(position, (-1, 3)), radius)  # type: ignore[arg-type]
-    parts = choose_parts(
-        flow, particles, model, as_walls(options.walls), options.diffusion, properties, start, dtype
-    )
-    if any(part.shared_points for part in parts):  # All are released together.
-        clocks = clocks._replace(release=clocks.release[:1], delay=None)
     example = example_particle(fluid, dtype, shapes_of(starts))
+    features = as_walls(options.walls), options.diffusion, options.collisions, properties
+    parts = choose_parts(flow, particles, model, *features, start, example)
+    if any(part.shared_points or part.couples for part in parts):  # All are released together.
+        clocks = clocks._replace(release=clocks.release[:1], delay=None)
     recording = Recording.of(options.record, example, model.forces)
 
     # A formula is traced once here, for both the default step and the run.
@@ -305,7 +305,7 @@ def make_plan(
 
     flow, origin = flow._restarted(clocks.start) if dtype == np.float32 else (flow, clocks.start)
     offset = None if origin == clocks.start else clocks.start - origin
-    duration = end - start if any(part.halts_as for part in parts) else None
+    duration = end - start if any(part.halts_as or part.faults for part in parts) else None
     *constants, offset, duration = cast(
         (fluid, multistep, timing.dt, origin, offset, duration), dtype
     )

@@ -19,6 +19,7 @@ from jaxparticles.numerics.arrays import Numbers, known_value, namespace
 from jaxparticles.scheme.outputs import MOTION
 from jaxparticles.scheme.state import InitialConditions
 from jaxparticles.solver import rounding
+from jaxparticles.solver.events import events_of, is_spoilt
 from jaxparticles.solver.loop import Outcome
 from jaxparticles.solver.plan import Plan
 from jaxparticles.solver.plane_flows import plane_doubts
@@ -96,6 +97,12 @@ def flow_concerns(plan: Plan, carrier: Carrier | None) -> list[Warning]:
     return [c for part in parts for c in part.concerns(plan.problem, plan.timing, carrier)]
 
 
+def start_of(plan: Plan, on_host: bool = True) -> np.ndarray:
+    """In float64, where float32 would spoil a time that is counted from it."""
+    wide = on_host and rounding.is_coarse(plan, plan.clocks.start)
+    return np.asarray(plan.clocks.start, float if wide else plan.dtype)
+
+
 def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Result:
     """The result of an outcome whose particle axis is first."""
     status, outputs = outcome.status, outcome.outputs
@@ -104,7 +111,10 @@ def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Res
     unresolved = ended & (outcome.lasting_error > _UNRESOLVED_STEPS)
     status = xp.where(unresolved, Status.UNRESOLVED.value, status)
     status = xp.where(_inaccurate(plan), Status.HISTORY_INACCURATE.value, status)
-    status = xp.where(_invalid(plan, initial), Status.INVALID_INPUT.value, status).astype(np.int32)
+    invalid = _invalid(plan, initial)
+    if outcome.events is not None:
+        invalid = invalid | is_spoilt(plan.problem, outcome.events)
+    status = xp.where(invalid, Status.INVALID_INPUT.value, status).astype(np.int32)
     stop_time, stop_position = outcome.stop_time, outcome.stop_position
     if known_value(status) is None:
         outputs = jax.tree.map(lambda values: blank_doubtful(values, status), outputs)
@@ -112,12 +122,12 @@ def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Res
             stop_time, stop_position = (
                 blank_doubtful(v, status) for v in (stop_time, stop_position)
             )
-    wide = xp is np and rounding.is_coarse(plan, plan.clocks.start)
-    start = np.asarray(plan.clocks.start, float if wide else plan.dtype)
+    start = start_of(plan, xp is np)
     time = plan.saves[:, 0] if plan.saves.shape[1] == 1 else plan.saves.T
     return result_of(
         carrier_of(plan, outcome),
         plan.recording.recorded(outputs, np.atleast_2d(time), initial, plan.problem.fluid),
+        collisions=events_of(plan.problem, outcome.events, start),
         time=time,
         **{name: outputs[name] for name in MOTION},
         status=status,

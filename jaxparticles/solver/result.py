@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxparticles.collisions import CollisionEvents
 from jaxparticles.errors import InputError
 from jaxparticles.flows.turbulence.carrier import Carrier
 from jaxparticles.numerics.arrays import Numbers, known_value, namespace
@@ -100,6 +101,11 @@ class Result(eqx.Module):
         return {}
 
     @property
+    def collisions(self) -> CollisionEvents | None:
+        """The `time` and the `pair` of each contact, in a run with `collisions`; else None."""
+        return None
+
+    @property
     def species(self) -> Int[Array, " particle"] | None:
         """The species of each particle; None if the particles were given none."""
         return None
@@ -157,6 +163,7 @@ class Result(eqx.Module):
         }
         variables["status"] = ("trajectory", read("status"), flags)
         variables |= {} if self.carrier is None else self.carrier._variables()
+        variables |= {} if self.collisions is None else self.collisions._variables()
         identity = {"cf_role": "trajectory_id", "long_name": "number of the particle"}
         return xarray.Dataset(
             variables,
@@ -200,6 +207,7 @@ class ExtendedResult(Result):
 
     _carrier: Carrier | None
     _recorded: dict[str, Numbers]
+    _collisions: CollisionEvents | None = eqx.field(default=None, kw_only=True)
     _species: Numbers | None = eqx.field(default=None, kw_only=True)
 
     @property
@@ -211,6 +219,11 @@ class ExtendedResult(Result):
     def recorded(self) -> dict[str, Numbers]:
         """The arrays of `record` and `properties`, by name, each as (particle, time, ...)."""
         return dict(self._recorded)
+
+    @property
+    def collisions(self) -> CollisionEvents | None:
+        """The `time` and the `pair` of each contact, in a run with `collisions`; else None."""
+        return self._collisions
 
     @property
     def species(self) -> Int[Array, " particle"] | None:
@@ -225,9 +238,8 @@ class ExtendedWakeResult(ExtendedResult, WakeResult):
 def result_of(carrier: Carrier | None, recorded: dict[str, Numbers], **fields: Numbers) -> Result:
     """A result with just the fields that its run has, since programs go through all of them."""
     wake = WAKE.keys() <= fields.keys()
-    if (species := fields.pop("species", None)) is not None:
-        fields["_species"] = species
-    elif carrier is None and not recorded:
+    optional = {f"_{name}": fields.pop(name, None) for name in ("species", "collisions")}
+    if carrier is None and not recorded and all(value is None for value in optional.values()):
         return (WakeResult if wake else Result)(**fields)
     kind = ExtendedWakeResult if wake else ExtendedResult
-    return kind(**fields, _carrier=carrier, _recorded=recorded)
+    return kind(**fields, **optional, _carrier=carrier, _recorded=recorded)

@@ -43,7 +43,7 @@ def _nodes(
     node = np.where(node > 0, np.maximum(node, ORDER), 0)
     # Such a save must wait for the next step's move, which may halt the particle.
     waits = is_abrupt and (elapsed > timing.grid.time(node)) & (node == timing.last_step(release))
-    step = np.minimum(node + waits, timing.steps)
+    step = np.minimum(node + waits, CHUNK * timing.chunks)
     chunk = np.where(np.isnan(times), NEVER, np.maximum(step - 1, 0) // CHUNK)
     return elapsed, np.where(present, node, NEVER), np.where(present | np.isnan(times), chunk, -1)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
+from jaxparticles.collisions import Collisions
 from jaxparticles.diffusion import Diffusion
 from jaxparticles.flows.base import Flow
 from jaxparticles.forces.base import Model
@@ -29,7 +30,7 @@ from jaxparticles.solver.windows import in_one_window
 from jaxparticles.walls import Wall
 
 _MANY_STEPS = 2**15
-_SHARED = ("time", "history_error", "dt", "order", "tolerance", "_carrier")
+_SHARED = ("time", "history_error", "dt", "order", "tolerance", "_carrier", "_collisions")
 
 
 def simulate(
@@ -41,6 +42,7 @@ def simulate(
     model: str | Model,
     walls: Sequence[Wall] | None = None,
     diffusion: Diffusion | None = None,
+    collisions: Collisions | None = None,
     dt: float | None = None,
     tolerance: float | None = None,
     order: int = DEFAULT_ORDER,
@@ -66,6 +68,7 @@ def simulate(
             `jaxparticles.models` for options and forces of your own.
         walls: `Wall` objects, on which the particles stick or bounce.
         diffusion: A `Diffusion`, for Brownian motion or an eddy diffusivity.
+        collisions: A `Collisions`, to find where particles touch each other, and to merge them.
         dt: The largest time step, in s. It must resolve the flow, but may be far longer than the
             particles' relaxation time. The default comes from the flow's gradient at the release.
             A jet or a pulse that is thinner than a step can be missed without a warning: give a

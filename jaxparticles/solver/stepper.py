@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxparticles.collisions import Collisions
 from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
@@ -80,6 +81,7 @@ class Stepper(eqx.Module):
         walls: `Wall` objects. A particle that sticks to one stays there, with no velocity, and
             with NaN for everything else.
         diffusion: A `Diffusion`, for Brownian motion or an eddy diffusivity.
+        collisions: It must be None. Only `simulate` can make room for contacts as they come.
         dt: The largest time step, in s. The first steps are much shorter.
         tolerance: The relative error allowed in the history kernel, as in `simulate`.
         order: The order of the steps, 4 or 5, as in `simulate`.
@@ -119,6 +121,7 @@ class Stepper(eqx.Module):
         model: str | Model,
         walls: Sequence[Wall] | None = None,
         diffusion: Diffusion | None = None,
+        collisions: Collisions | None = None,
         dt: float | None = None,
         tolerance: float | None = None,
         order: int = DEFAULT_ORDER,
@@ -130,6 +133,10 @@ class Stepper(eqx.Module):
         options = Options.among(locals())
         if isinstance(particles, Particles) and particles.release is not None:
             raise InputError("A Stepper releases all particles at the start: use simulate.")
+        if collisions is not None:
+            raise InputError(
+                "A Stepper cannot make room for collisions as they come: use simulate."
+            )
         given = flow, fluid, particles, [start, end]
         plan = make_plan(*given, settled(*given, options))
         layout.require_precision(plan.dtype, layout.platform_of(None))

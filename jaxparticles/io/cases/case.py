@@ -14,7 +14,7 @@ from jaxparticles import flows, settings
 from jaxparticles.errors import InputError, require_version, unknown
 from jaxparticles.flows.base import Flow
 from jaxparticles.io.cases.particles import gives_position, read_particles
-from jaxparticles.io.cases.run import read_run, with_forces
+from jaxparticles.io.cases.run import read_collisions, read_run, with_forces
 from jaxparticles.io.cases.solved import SOLVED, read_solved
 from jaxparticles.io.cases.walls import check_wall, read_wall
 from jaxparticles.io.sources.patterns import files_in
@@ -30,7 +30,7 @@ T = TypeVar("T")
 FORMAT_VERSION = 1
 
 _REQUIRED_TABLES = ("flow", "fluid", "particles", "run")
-_TABLES = (*_REQUIRED_TABLES, "output", "fit", "tracks", "walls")
+_TABLES = (*_REQUIRED_TABLES, "output", "fit", "tracks", "walls", "collisions")
 _UNIT_CUBE = {"position": {"low": 0, "high": 1}}
 
 
@@ -67,6 +67,9 @@ def read_case(path: FilePath) -> Case:
         fluid = _read_fluid(tables["fluid"])
     with within(f"{path}, [run]"):
         run = read_run(tables["run"], folder)
+    if "collisions" in tables:
+        with within(f"{path}, [collisions]"):
+            run["collisions"] = read_collisions(tables["collisions"])
     for number, table in enumerate(tables.get("walls", [])):
         with within(f"{path}, wall {number}"):
             check_wall(table)
@@ -76,7 +79,8 @@ def read_case(path: FilePath) -> Case:
         particles = read_particles(tables["particles"] | (_UNIT_CUBE if fills else {}), folder)
     # A spin-up takes long, so what else may be wrong is found first. Only a plan knows the
     # names of the forces and the shapes of the properties.
-    if solved and "forces" not in (record := run.get("record", ())) and "properties" not in run:
+    is_plain = run.keys().isdisjoint(("properties", "collisions"))
+    if solved and "forces" not in (record := run.get("record", ())) and is_plain:
         with within(f"{path}, [output]"):
             recorded = columns_of({name: RECORDS[name][0] for name in record})
             Output.read(tables.get("output", {}), recorded=recorded)

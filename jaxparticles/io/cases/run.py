@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxparticles import models, settings
+from jaxparticles.collisions import Collisions
 from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
@@ -50,6 +51,14 @@ def _read_diffusion(key: str, value: object) -> Diffusion:
             is_field = name == "diffusivity" and isinstance(given, str)
             options.setdefault(name, given if is_field else settings.number(name, given))
         return Diffusion(**options)
+
+
+def read_collisions(table: Settings) -> Collisions:
+    """From the table [collisions], which may be empty."""
+    settings.check_keys(table, ("merge", "box", "efficiency", "seed"))
+    efficiency = settings.number("efficiency", table.get("efficiency", 1))
+    seed = settings.whole("seed", table.get("seed", 0), 0)
+    return Collisions(table.get("merge", False), table.get("box"), efficiency, seed=seed)
 
 
 # The optional keys of [run], each with the function that reads its value.

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxparticles.collisions import CollisionEvents
 from jaxparticles.flows.linear import AnyLinearFlow
 from jaxparticles.flows.turbulence.carrier import Carrier
 from jaxparticles.io.results.writer import Variables, track_variables
@@ -25,11 +26,17 @@ _HEADERS = 2**17  # bytes for the names and attributes of the variables, and for
 
 
 def reduced_variables(
-    plan: Plan, output: Output, sums: Sums, tally: Tally, carrier: Carrier | None
+    plan: Plan,
+    output: Output,
+    sums: Sums,
+    tally: Tally,
+    carrier: Carrier | None,
+    collisions: CollisionEvents | None,
 ) -> Variables:
     """The variables that are known only at the end. Without tracks, they include the extremes."""
     variables = output.variables(sums) if output.reduces else {}
     variables |= {} if carrier is None else carrier._variables()
+    variables |= {} if collisions is None else collisions._variables()
     if not output.tracks:
         wake = [name for name in WAKE if name in plan.shapes.outcome.checks]
         for name in ("epsilon", "reynolds", "ratio", "step_error", *wake):
@@ -89,7 +96,10 @@ def blank_file(plan: Plan, output: Output) -> tuple[Variables, Variables, Variab
         dataset["stop_time"].attrs |= since
     time = {"time": (("obs",), dataset["time"].values, dataset["time"].attrs)}
     tracks = track_variables(dataset, 0) if output.tracks else {}
-    reduced = reduced_variables(plan, output, output.no_sums(saves), Tally(), result.carrier)
+    sums = output.no_sums(saves)
+    reduced = reduced_variables(plan, output, sums, Tally(), result.carrier, result.collisions)
+    if result.collisions is not None and output.reference_date is not None:
+        reduced["collision_time"][2].update(since)
     return time, tracks, reduced, attributes
 
 

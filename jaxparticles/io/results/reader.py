@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxparticles.collisions import EVENT, PAIR, CollisionEvents
 from jaxparticles.errors import InputError, require_version
 from jaxparticles.io.netcdf import open_netcdf
 from jaxparticles.io.results.carrier import read_carrier
@@ -74,7 +75,8 @@ def read_result(path: FilePath, particles: slice = slice(None)) -> Result:
     Args:
         path: The NetCDF file.
         particles: Which particles to read. A slice such as `slice(0, None, 100)` reads a part of
-            a result that is too large for memory.
+            a result that is too large for memory. It has only the collisions among its own
+            particles, which are numbered from 0.
 
     Returns:
         The `Result` that `simulate` gives for the same run, in SI units, with NumPy arrays.
@@ -113,7 +115,22 @@ def read_result(path: FilePath, particles: slice = slice(None)) -> Result:
         for name in ("dt", "history_error", "tolerance"):
             fields[name] = np.float64(dataset.attrs.get(name, np.nan))
         fields["order"] = dataset.attrs.get("order", np.float64(np.nan))
+        fields["collisions"] = _collisions(path, dataset, particles)
         return result_of(read_carrier(dataset), _recorded(path, part, columns), **fields)
+
+
+def _collisions(path: FilePath, dataset: "xr.Dataset", particles: slice) -> CollisionEvents | None:
+    """Those among these particles, by their places in the slice."""
+    if "collision_time" not in dataset:
+        return None
+    require_layout(path, dataset, dict.fromkeys(("collision_time", *PAIR), {EVENT}))
+    places = np.full(dataset.sizes["trajectory"], -1, np.int32)
+    places[particles] = np.arange(len(places[particles]))
+    pair = np.stack([dataset[name].values for name in PAIR], axis=-1)
+    if not ((pair >= 0) & (pair < len(places))).all():
+        raise InputError(f"{path} is damaged: a collision names a particle that it lacks.")
+    pair = np.sort(places[pair], axis=1)
+    return CollisionEvents(dataset["collision_time"].values[pair[:, 0] >= 0], pair[pair[:, 0] >= 0])
 
 
 def _recorded(path: FilePath, dataset: "xr.Dataset", columns: list[str]) -> dict[str, Numbers]:

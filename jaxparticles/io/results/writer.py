@@ -1,7 +1,7 @@
 """A result file that is laid out once, and then filled a block of particles at a time.
 
 Its structure never changes after `create`, so a process killed while it fills the file cannot
-damage what is already there.
+damage what is already there. Only a list of events grows, in one write at the end of the run.
 """
 
 import os
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xarray
 
 Variables = dict[str, tuple]  # (dimensions, values, attributes) by name
+_CHUNK = 4096
 
 
 class Earlier(NamedTuple):
@@ -65,16 +66,16 @@ def create(path: Path, variables: Variables, count: int, attributes: dict[str, o
                     dataset.createDimension(dim, count if dim == "trajectory" else size)
             is_data = name != "time" and dims[:1] in (("obs",), ("trajectory",))
             fill = np.nan if is_data and values.dtype.kind == "f" else None
-            stored = dataset.createVariable(
-                name, values.dtype, dims, contiguous=bool(dims), fill_value=fill
-            )
+            # A dimension that is empty as yet is unlimited, and needs its values in chunks.
+            form: dict = {"contiguous": bool(dims)} if values.size else {"chunksizes": (_CHUNK,)}
+            stored = dataset.createVariable(name, values.dtype, dims, fill_value=fill, **form)
             stored.setncatts(about)
             if "obs" in dims and name != "time":
                 stored.coordinates = coordinates_of(name) if "trajectory" in dims else "time"
             if "trajectory" in dims:
                 # HDF5 gives a variable its place in the file when a value is first written.
                 stored[(-1,) * len(dims)] = 0
-            else:
+            elif values.size:
                 stored[...] = values
     if hasattr(os, "posix_fallocate"):
         with open(path, "rb+") as file:
@@ -107,7 +108,8 @@ def fill(path: Path, variables: Variables, rows: range | None, earlier: Earlier 
     with _opened(path, "r+") as dataset:
         for name, block in blocks.items():
             blocks[name] = np.asarray(block, dataset[name].dtype, order="C")
-            dataset[name][where] = blocks[name]
+            if block.size:
+                dataset[name][where] = blocks[name]
     return _crc(blocks.values())
 
 

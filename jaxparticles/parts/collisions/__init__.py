@@ -1,0 +1,1 @@
+"""Particles that touch each other, and may merge."""
