@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxparticles.scheme.state import Shared
+from jaxparticles.scheme.shared import Shared
 
 
 class EventLog(Shared):

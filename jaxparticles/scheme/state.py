@@ -4,9 +4,8 @@ A tile is a group of particles that step together. Every array has the particle 
 those that are marked as `Shared`.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -22,18 +21,13 @@ from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.functions import Fingerprint
 from jaxparticles.numerics.products import Vector
 from jaxparticles.numerics.time_grid import CHUNK, Multistep
+from jaxparticles.scheme.events import EventLog
 from jaxparticles.scheme.gradient import SteadyGradient, VaryingGradient
 from jaxparticles.scheme.outputs import Wanted
+from jaxparticles.scheme.shared import Shared
 from jaxparticles.status import Status
 
-if TYPE_CHECKING:
-    from jaxparticles.scheme.events import EventLog
-
 Stored = dict[str, Array | SteppedVector | None]  # arrays under their names in checkpoints
-
-
-class Shared(eqx.Module):
-    """Arrays in a tile's state that belong to no particle, and so have no particle axis."""
 
 
 def is_shared(node: object) -> bool:
@@ -232,4 +226,4 @@ class State(NamedTuple):
     parts: dict[str, PyTree]  # by each part's name
     halt: Halt | None  # None unless a part can stop particles
     flow: FlowState | None
-    events: "EventLog | None"
+    events: EventLog | None

@@ -29,7 +29,8 @@ class _Gain(NamedTuple):
     """What the later hooks of a step need of its mergers."""
 
     gains: Bool[Array, " n"]
-    shift: Vector
+    drift: Vector  # what the jump in the velocity has added to the position
+    flow: Vector  # the flow's velocity at the end of the path without them, extrapolated
     earlier: Array
     body: Body  # before them
 
@@ -85,13 +86,16 @@ class Merging(Touching):
         if state.grown_from is not None:
             now.parts[self.name] = state._replace(grown_from=state.grown_from.at[0].add(wider))
         earlier = jnp.hstack([sizes, lags]).reshape(-1, count)
-        now.notes[self.name] = _Gain(gains, merged.shift, earlier, body)
+        unkicked = now.true_slip(now.before.slip.value + now.increment - velocity)
+        flow = arc.tangent(1.0) * per_second - unkicked
+        now.notes[self.name] = _Gain(gains, merged.offset - merged.shift, flow, earlier, body)
         return done
 
     def sampled(self, now: Now) -> None:
-        """The centre of mass lies where the flow is another, which must not change its velocity."""
+        """The flow differs at the centre of mass, which changes the slip but not the velocity."""
         gain: _Gain = now.notes[self.name]
-        now.flow_jump = change = jnp.where(gain.gains, apply(now.at.flow.gradient, gain.shift), 0)
+        change = now.at.flow.velocity - gain.flow - apply(now.at.flow.gradient, gain.drift)
+        now.flow_jump = change = jnp.where(gain.gains, change, 0)
         now.increment, now.at = now.increment - change, now.at._replace(slip=now.at.slip - change)
         assert now.kick is not None
         # A save may need this from a step that ended where there is no flow.
@@ -99,12 +103,8 @@ class Merging(Touching):
 
     def loaded(self, now: Now) -> None:
         """Rewrite the past, as if the particle had always been the merged one."""
-        gain, kick, change, state = (
-            now.notes[self.name],
-            now.kick,
-            now.flow_jump,
-            now.parts[self.name],
-        )
+        gain, state = now.notes[self.name], now.parts[self.name]
+        kick, change = now.kick, now.flow_jump
         assert kick is not None and change is not None
         tile, at, dt, coeffs = now.tile, now.at, now.tile.problem.dt, now.coeffs
         of_slip = kick._replace(velocity=kick.velocity - change)

@@ -109,10 +109,13 @@ class _Cells(NamedTuple):
             jnp.floor(jnp.clip((place + side * size * unit) * density, -_MOST_CELLS, _MOST_CELLS))
             for side in (0, -2.001, 2.001)
         )
-        own, low, high, period = (v.astype(np.int32) for v in (own, low, high, period))
+        # Each loop that worked a cell out again might round to another.
+        own, low, high, period = (
+            materialised(v).astype(np.int32) for v in (own, low, high, period)
+        )
         is_whole = is_periodic & (high - low >= period - 1)
         low, span = jnp.where(is_whole, 0, low), jnp.where(is_whole, period, high - low + 1)
-        return cls(*map(materialised, (_wrapped(own, period), low, span)), period, size)
+        return cls(_wrapped(own, period), low, span, period, size)
 
 
 def _wrapped(cell: Array, period: Array) -> Array:
@@ -187,7 +190,7 @@ def near_pairs(sweeps: Sweeps, box: Float[Array, "3 1"], tag: Array, pairs: Pair
         (nx, ny, _), takes_all = jnp.maximum(take(cells.span, seeker), 1), take(is_vast, seeker)
         row, layer = lax.div(place, nx), lax.div(place, jnp.where(takes_all, 1, nx * ny))
         steps = jnp.stack([place - row * nx, row - layer * ny, layer])
-        cell = materialised(_wrapped(take(cells.low, seeker) + steps, cells.period))
+        cell = _wrapped(take(cells.low, seeker) + steps, cells.period)
         slot = _slot(cell, bits)
         number = jnp.where(exists, jnp.where(takes_all, everyone, take(filled, slot)), 0)
         end = jnp.where(takes_all, everyone - 1, take(last, slot))
