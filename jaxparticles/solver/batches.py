@@ -30,6 +30,7 @@ from jaxparticles.solver.windows import Windows
 _CPU_STRETCH = 2**22  # particle-steps between two returns to the host
 _ACCELERATOR_STRETCH = 2**30
 _STRETCHES_AT_ONCE = 8  # A run that needs no more does not pause, unless its states are wanted.
+_FEWEST_CHUNKS = 4  # of a coupled run's stretch, unless it would take eight times as long
 _UNKNOWN = -1
 
 
@@ -111,6 +112,8 @@ class BatchedRun:
         stretch //= 16 if plan.problem.is_costly else 1  # progress must still be seen
         work = max(tiling.places, layout.CPU_TILE) + plan.problem.shared_points // 4
         self._stretch = max(stretch // (CHUNK * work), 1)
+        if plan.problem.is_coupled:  # Clearing its one tile's memory takes as long as a chunk.
+            self._stretch = max(self._stretch, min(8 * stretch // (CHUNK * work), _FEWEST_CHUNKS))
         is_short = timing.chunks <= _STRETCHES_AT_ONCE * self._stretch
         self._pauses = keeps_states or self._is_windowed or not is_short or plan.problem.logs_events
         # Why particles stopped, which only the window in which they did can tell.

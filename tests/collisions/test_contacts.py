@@ -158,7 +158,7 @@ def test_under_jit_and_vmap_the_arrays_keep_their_size_and_an_overflow_shows():
 def test_what_cannot_be_searched_stops_the_run():
     position, velocity, radius = cloud()
     velocity[0] = 1e15
-    with pytest.raises(jp.InputError, match="times the box in one step"):
+    with pytest.raises(jp.InputError, match="too often in one step"):
         run(position, velocity, radius)
 
 

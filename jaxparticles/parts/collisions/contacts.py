@@ -11,11 +11,19 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxparticles.forces.local import square
 from jaxparticles.numerics.boxes import periods_in
 from jaxparticles.numerics.products import Vector, materialised
-from jaxparticles.parts.collisions.search import PairList, Sweeps, near_pairs, take, typical
+from jaxparticles.parts.collisions.search import (
+    PairList,
+    Sweeps,
+    largest_of,
+    near_pairs,
+    sample,
+    take,
+    typical,
+)
 from jaxparticles.scheme.node import length
 
 LARGEST_RADIUS = 0.2  # of the box
-MOST_PIECES = 1024  # of one step
+_MOST_PIECES = 1024  # of one step
 _LARGEST_SWEEP = 0.24  # of the box, so that a pair can touch in only one of its images
 _HALVINGS = {"float64": 32, "float32": 22}
 _ROUNDINGS = 8  # of a coordinate, by which the search for near pairs may err
@@ -78,7 +86,7 @@ def _bounds(piece: Array, pieces: Array, dtype: np.dtype) -> tuple[Array, Array]
     return early, jnp.where(piece + 1 == pieces, 1, late)
 
 
-def _first_touch(path: Paths, early: Array, late: Array) -> tuple[Array, Array]:
+def _first_touch(path: Paths, early: Array, late: Array, is_due: Array) -> tuple[Array, Array]:
     """When a sphere that is clear of the origin at first reaches it; and whether it does."""
 
     def is_inside(fraction: Array) -> Array:
@@ -91,12 +99,13 @@ def _first_touch(path: Paths, early: Array, late: Array) -> tuple[Array, Array]:
         early, late, touches = bracket
         inside = is_inside(middle := (early + late) / 2)
         growth = path.radius(middle) * (path.end_radius - path.start_radius)
-        recedes = (path.at(middle) * path.tangent(middle)).sum(axis=0) > growth
+        recedes = sum(path.at(middle) * path.tangent(middle)) > growth
         past = inside | (recedes & ~touches)
         return jnp.where(past, early, middle), jnp.where(past, middle, late), touches | inside
 
     bracket = early, late, ends_inside
-    early, late, touches = lax.fori_loop(0, _HALVINGS[early.dtype.name], halve, bracket)
+    halvings = is_due * np.int32(_HALVINGS[early.dtype.name])
+    early, late, touches = lax.fori_loop(np.int32(0), halvings, halve, bracket)
     return (early + late) / 2, touches & ~starts_inside
 
 
@@ -107,25 +116,24 @@ def contacts_of(paths: Paths, box: Float[Array, "3 1"], width: int) -> tuple[Con
     """
     dtype, present = paths.start.dtype, paths.until >= 0
     radius, is_periodic = jnp.maximum(paths.start_radius, paths.end_radius), jnp.isfinite(box)
-    # The second derivative is largest at an end.
-    curvature = 2 * jnp.maximum(length(paths.quadratic), length(paths.quadratic + 3 * paths.cubic))
-    curvature, move = materialised(curvature), paths.end - paths.start
-    drift = typical(move, present)  # which brings no two together
-    largest = jnp.where(present, radius, 0).max()
-    room = _LARGEST_SWEEP * box - jnp.minimum(largest, LARGEST_RADIUS * box)
-    needed = jnp.where(present, ((abs(move - drift) / 2 + curvature) * (1 / room)).max(axis=0), 0)
-    needed = jnp.maximum(jnp.ceil(needed.max()), 1)
-    pieces = jnp.where(present.any() & (needed <= MOST_PIECES), needed, 0).astype(np.int32)
-    blur = _ROUNDINGS * float(jnp.finfo(dtype).eps)
+    # A cubic strays from its chord by at most an eighth of its largest second derivative.
+    bend = jnp.maximum(length(paths.quadratic), length(paths.quadratic + 3 * paths.cubic)) / 4
+    start, end, blur = paths.start, paths.end, _ROUNDINGS * float(jnp.finfo(dtype).eps)
+    rounding = blur * (length(start) + length(end) + jnp.where(is_periodic, box, 0).max())
+    reach = materialised(jnp.where(present, radius + bend + rounding, 0))
+    some = sample((start, end, present))
+    drift = typical(some[1] - some[0], some[2])  # which brings no two together
+    room = jnp.maximum(_LARGEST_SWEEP * box - reach.max(), 0)
+    needed = jnp.where(present, largest_of(abs(end - start - drift) * (0.5 / room)), 0).max()
+    needed = jnp.where(room.min() > 0, jnp.maximum(jnp.ceil(needed), 1), np.inf)
+    pieces = jnp.where(present.any() & (needed <= _MOST_PIECES), needed, 0).astype(np.int32)
 
     def search(piece: Array, pairs: PairList) -> PairList:
         early, late = _bounds(piece, pieces, dtype)
-        first, last, share = paths.at(early), paths.at(late), late - early
-        rounding = blur * (length(first) + length(last) + jnp.where(is_periodic, box, 0).max())
-        reach = radius + share**2 / 8 * curvature + rounding
-        sweeps = (first + last) / 2, last - first - share * drift, reach
-        sweeps = (materialised(jnp.where(present, values, 0)) for values in sweeps)  # type: ignore[assignment]
-        return near_pairs(Sweeps(*sweeps, present), box, piece, pairs)
+        centre = start + (early + late) / 2 * (end - start)
+        centre = materialised(jnp.where(present, centre - periods_in(centre, box), 0))
+        move = jnp.where(present, (late - early) * (end - start - drift), 0)
+        return near_pairs(Sweeps(centre, move, reach, present), box, piece, pairs)
 
     pairs = lax.fori_loop(np.int32(0), pieces, search, PairList.empty(width))
     (one, other, piece), listed = pairs.rows, jnp.arange(width) < pairs.count
@@ -133,11 +141,11 @@ def contacts_of(paths: Paths, box: Float[Array, "3 1"], width: int) -> tuple[Con
     path = paths.between(one, other)
     image = periods_in((path.at(early) + path.at(late)) / 2, box)
     path = path._replace(start=path.start - image, end=path.end - image)
-    fraction, touches = _first_touch(jax.tree.map(materialised, path), early, late)
+    fraction, touches = _first_touch(jax.tree.map(materialised, path), early, late, listed[0])
     found = listed & touches & (fraction <= path.until)
 
     place = jnp.maximum(abs(take(paths.end, one)), abs(take(paths.end, other))).max(axis=0)
     rounding = jnp.where(found, float(jnp.finfo(dtype).eps) * place / path.end_radius, 0).max()
-    too_much = largest > LARGEST_RADIUS * box.min(), needed > MOST_PIECES
+    too_much = (present & (radius > LARGEST_RADIUS * box.min())).any(), needed > _MOST_PIECES
     effort = Effort(pairs.count, pairs.is_crowded, *too_much, rounding)
     return Contacts(pairs.rows[:2], fraction, piece, found), effort

@@ -18,10 +18,9 @@ from jaxparticles.forces.custom import Particle
 from jaxparticles.matter import Particles
 from jaxparticles.numerics.arrays import Numbers, as_arguments, is_transforming, known_value
 from jaxparticles.numerics.functions import Frozen
-from jaxparticles.numerics.products import Vector, materialised
+from jaxparticles.numerics.products import Vector
 from jaxparticles.parts.collisions.contacts import (
     LARGEST_RADIUS,
-    MOST_PIECES,
     Contacts,
     Paths,
     contacts_of,
@@ -145,8 +144,8 @@ class Touching(Part):
             ),
             InputError(_TOO_LARGE),
             InputError(
-                f"A particle passes the others by more than {MOST_PIECES // 16} times the box in "
-                "one step, so its contacts cannot be found. Set a smaller dt."
+                "A particle crosses the box too often in one step, or its path bends too much, "
+                "for its contacts to be found. Set a smaller dt."
             ),
             InputError("The function for the efficiency gave NaN or a negative number."),
             AccuracyWarning(
@@ -185,7 +184,7 @@ class Touching(Part):
             radius = jnp.maximum(radius + (radius - earlier) * step / span, 0)
         now.parts[self.name] = old._replace(position=end, radius=radius, grown_from=grown_from)
         assert log is not None
-        takes_part = now.tile.is_original & jnp.isfinite(radius + (end + arc.cubic).sum(axis=0))
+        takes_part = now.tile.is_original & jnp.isfinite(radius + sum(end + arc.cubic))
         takes_part &= log.widest <= log.width  # or these steps will be taken again
         until = jnp.where(takes_part & (True if now.present is None else now.present), until, -1)
         paths = Paths(old.position, end, arc.quadratic, arc.cubic, old.radius, radius, until)
@@ -196,7 +195,7 @@ class Touching(Part):
         assert now.events is not None
         log = replace(now.events, step=now.events.step + 1)
         arc = Arc.of_step(now.before.position, now.before.velocities, coeffs, problem.dt)
-        paths = of_everyone(now, jax.tree.map(materialised, self._paths(now, arc)))
+        paths = of_everyone(now, self._paths(now, arc))
         contacts, effort = contacts_of(paths, box, log.width)
 
         time = problem.dt * (coeffs.time - (1 - contacts.fraction) * coeffs.length)

@@ -5,7 +5,7 @@ bounds. A pair is found by its larger member, which looks through all the cells 
 extent. So cells of any size are right, and one large or fast particle costs the others nothing.
 """
 
-import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxparticles.forces.local import square
 from jaxparticles.numerics.boxes import periods_in
@@ -22,10 +22,11 @@ from jaxparticles.numerics.products import Vector, materialised
 _SAMPLE = 1024  # particles from which the cells' size is chosen
 _OUTLIER = 16  # times the mean
 _WIDTHS = (3, 4, 6, 8, 12, 16, 24)  # that a cell may have, in typical half extents
-_OCCUPANCY = 0.15  # particles in a cell, which its width aims for
-_MOST_CELLS = 2**29  # along an axis
+_OCCUPANCY = 0.04  # particles in a cell, which its width aims for
+_TICK_BITS, _MOST_TICKS = 6, 2**28  # of the ticks in a cell; and those from the origin
 _MOST_ENTRIES = 2e9  # of a loop, so that it counts in 32 bits
 _HOPELESS = 16  # times the list's room. The search ends there, since it will be repeated.
+_FIRST_SIDES = 0b00001111, 0b00110011, 0b01010101  # of a cube's corners, along each axis
 _ODD = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F], np.uint32)
 
 
@@ -60,16 +61,27 @@ class PairList(NamedTuple):
         return self._replace(rows=self.rows.at[:, places].set(new, mode="drop"), count=ends[-1])
 
 
+def _kept(values: Array) -> Array:
+    return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
 def take(values: Array, index: Array) -> Array:
     """Along the last axis, for indices that are known to lie within it."""
-    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # A CPU does not vectorise a loop that gathers, so the barriers keep all else out of it.
+    found = values.at[..., _kept(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return _kept(found)
+
+
+def sample(tree: PyTree) -> PyTree:
+    """Of the particles. An even stride might meet only one kind of them."""
+    if (count := jax.tree.leaves(tree)[0].shape[-1]) <= _SAMPLE:
+        return tree
+    chosen = np.sort(np.random.default_rng(0).integers(count, size=_SAMPLE, dtype=np.int32))
+    return jax.tree.map(lambda values: take(values, chosen), tree)
 
 
 def typical(values: Vector, present: Bool[Array, " n"]) -> Float[Array, "3 1"]:
-    """The mean over a sample of those that are present, without any that dwarf the rest."""
-    if len(present) > _SAMPLE:  # An even stride might meet only one kind of particle.
-        chosen = np.random.default_rng(0).integers(len(present), size=_SAMPLE, dtype=np.int32)
-        values, present = take(values, np.sort(chosen)), take(present, np.sort(chosen))
+    """The mean over those that are present, without any that dwarf the rest."""
 
     def mean(values: Array, counts: Array) -> Array:
         number = jnp.maximum(counts.sum(axis=-1, keepdims=True, dtype=values.dtype), 1)
@@ -78,53 +90,88 @@ def typical(values: Vector, present: Bool[Array, " n"]) -> Float[Array, "3 1"]:
     return mean(values, present & (abs(values) <= _OUTLIER * mean(abs(values), present)))
 
 
-class _Cells(NamedTuple):
-    """Where each particle lies, and where it must look."""
+def largest_of(vector: Vector) -> Array:
+    return jnp.maximum(jnp.maximum(vector[0], vector[1]), vector[2])
 
-    own: Int[Array, "3 n"]
-    low: Int[Array, "3 n"]
-    span: Int[Array, "3 n"]
-    period: Int[Array, "3 1"]  # zero along an axis that has none
-    size: Float[Array, " n"]  # which says who is the larger of two
+
+class _Grid(NamedTuple):
+    """Cells in the shape of the typical sweep, which is long for particles that settle.
+
+    Places are whole numbers of ticks, each from one product. So the compiler, which works them
+    out again in each of its loops, cannot round them in two ways.
+    """
+
+    unit: Float[Array, "3 1"]  # the typical half extent
+    ticks: Float[Array, "3 1"]  # in a unit of length
+    period: Int[Array, "3 1"]  # in cells; zero along an axis that has none
 
     @classmethod
     def of(cls, sweeps: Sweeps, box: Float[Array, "3 1"]) -> Self:
-        centre, move, reach, present = sweeps
-        half, is_periodic = abs(move) / 2 + reach, jnp.isfinite(box)
-        # Cells take the shape of the typical sweep, which is long for particles that settle.
-        unit = typical(half, present)
-        unit = jnp.where(unit > 0, unit, jnp.where(present, reach, 0).max())
+        (centre, move, reach, present), is_periodic = sample(sweeps), jnp.isfinite(box)
+        unit = typical(abs(move) / 2 + reach, present)
+        unit = jnp.where(unit > 0, unit, sweeps.reach.max())
         unit = jnp.where(unit > 0, unit, 1)
         spread = 4 * typical(abs(centre - typical(centre, present)), present)
         widths = np.array(_WIDTHS, centre.dtype)
         shares = jnp.minimum(widths * unit / jnp.minimum(spread, box), 1).prod(axis=0)
-        is_sparse = shares * present.sum(dtype=centre.dtype) <= _OCCUPANCY
-        width = jnp.where(is_sparse, widths, widths[0]).max() * unit
+        count = len(sweeps.present) * present.mean(dtype=centre.dtype)
+        width = jnp.where(shares * count <= _OCCUPANCY, widths, widths[0]).max() * unit
         period = jnp.where(is_periodic, jnp.clip(jnp.floor(box / width), 1, 2**20), 0)
-        density = jnp.where(is_periodic, period / box, 1 / width)
+        ticks = 2**_TICK_BITS * jnp.where(is_periodic, period / box, 1 / width)
+        return cls(materialised(unit), materialised(ticks), materialised(period).astype(np.int32))
 
-        size = materialised((half * (1 / unit)).max(axis=0))
-        place = centre - jnp.where(is_periodic, box * jnp.floor(centre * (1 / box)), 0)
-        own, low, high = (
-            jnp.floor(jnp.clip((place + side * size * unit) * density, -_MOST_CELLS, _MOST_CELLS))
-            for side in (0, -2.001, 2.001)
-        )
-        # Each loop that worked a cell out again might round to another.
-        own, low, high, period = (
-            materialised(v).astype(np.int32) for v in (own, low, high, period)
-        )
-        is_whole = is_periodic & (high - low >= period - 1)
-        low, span = jnp.where(is_whole, 0, low), jnp.where(is_whole, period, high - low + 1)
-        return cls(_wrapped(own, period), low, span, period, size)
+    def _place(self, centre: Vector) -> Array:
+        return jnp.floor(jnp.clip(centre * self.ticks, -_MOST_TICKS, _MOST_TICKS)).astype(np.int32)
+
+    def wrapped(self, cell: Array) -> Array:
+        period = self.period
+        return cell + jnp.where(cell < 0, period, jnp.where(cell >= period, -period, 0))
+
+    def cell(self, centre: Vector) -> Int[Array, "3 n"]:
+        return self.wrapped(self._place(centre) >> _TICK_BITS)
+
+    def region(self, centre: Vector, size: Array) -> tuple[Array, Array]:
+        """The first cell, and their number along each axis, that hold all smaller ones in reach."""
+        reach = jnp.minimum(size * materialised(2.001 * self.unit * self.ticks), 2 * _MOST_TICKS)
+        place, reach = self._place(centre), reach.astype(np.int32) + 2
+        low, high = (place - reach) >> _TICK_BITS, (place + reach) >> _TICK_BITS
+        is_whole = (self.period > 0) & (high - low >= self.period - 1)
+        return jnp.where(is_whole, 0, low), jnp.where(is_whole, self.period, high - low + 1)
 
 
-def _wrapped(cell: Array, period: Array) -> Array:
-    return cell + jnp.where(cell < 0, period, jnp.where(cell >= period, -period, 0))
-
-
-def _slot(cell: Array | tuple[Array, ...], bits: int) -> Array:
+def _hash(cell: Array | tuple[Array, ...]) -> Array:
     mixed = sum(cell[axis].astype(np.uint32) * _ODD[axis] for axis in range(3))
-    return (((mixed ^ (mixed >> 15)) * _ODD[3]) >> (32 - bits)).astype(np.int32)
+    return (mixed ^ (mixed >> 15)) * _ODD[3]
+
+
+class _Table(NamedTuple):
+    """For each slot: how many particles it holds, and above that the sum of their hashes' ends."""
+
+    entries: Array
+    count_bits: int
+
+    @classmethod
+    def of(cls, hashes: Array, present: Bool[Array, " n"]) -> Self:
+        size = 1 << min((4 * len(hashes)).bit_length(), 30)
+        table = cls(jnp.zeros(size, np.uint32), len(hashes).bit_length())
+        marks = jnp.where(present, table.mark(hashes), 0)
+        entries = table.entries.at[table.slot(hashes)].add(marks, mode="promise_in_bounds")
+        return table._replace(entries=entries)
+
+    def slot(self, hashes: Array) -> Array:
+        return (hashes >> (33 - len(self.entries).bit_length())).astype(np.int32)
+
+    def mark(self, hashes: Array) -> Array:
+        return (hashes << self.count_bits) + 1
+
+    def count(self, entry: Array) -> Array:
+        return (entry & np.uint32((1 << self.count_bits) - 1)).astype(np.int32)
+
+    def may_hold_another(self, hashes: Array, own: Array) -> Array:
+        """Whether a cell may hold a particle beside the one that asks, whose hash is `own`."""
+        entry = take(self.entries, self.slot(hashes))
+        entry -= jnp.where(self.slot(hashes) == self.slot(own), self.mark(own), 0)
+        return (self.count(entry) > 1) | (entry == self.mark(hashes))
 
 
 def _sorted(slot: Int[Array, " n"]) -> tuple[Array, Array]:
@@ -158,53 +205,69 @@ def _for_each_entry(
     return lax.while_loop(lambda c: (c[0] < ends[-1]) & ~c[1].is_hopeless, turn, start)[1]
 
 
+def _nth_bit(bits: Array, number: Array) -> Array:
+    """Which of the lowest eight is the one that has `number` set bits below it."""
+    counts = (lax.population_count(bits & (2 << bit) - 1) for bit in range(7))
+    return jnp.asarray(sum((count <= number).astype(np.int32) for count in counts))
+
+
 def _comes_near(sweeps: Sweeps, box: Array, one: Array, other: Array) -> Array:
     apart, move = (take(v, other) - take(v, one) for v in (sweeps.centre, sweeps.move))
     apart, speed = apart - periods_in(apart, box), square(move)
-    nearest = jnp.clip(-(apart * move).sum(axis=0) / jnp.where(speed > 0, speed, 1), -0.5, 0.5)
+    nearest = jnp.clip(-sum(apart * move) / jnp.where(speed > 0, speed, 1), -0.5, 0.5)
     reach = take(sweeps.reach, one) + take(sweeps.reach, other)
     return square(apart + nearest * move) <= reach**2
 
 
 def near_pairs(sweeps: Sweeps, box: Float[Array, "3 1"], tag: Array, pairs: PairList) -> PairList:
-    """The list, with each pair of sweeps that touch. None may extend over half of the box."""
-    count, present, cells = len(sweeps.reach), sweeps.present, _Cells.of(sweeps, box)
-    bits, block = min((4 * count).bit_length(), 30), max(count // 16, min(count, 256))
-    slots, members = _sorted(jnp.where(present, _slot(cells.own, bits), 1 << bits))
-    blank = jnp.zeros(1 << bits, np.int32)
-    filled = blank.at[slots].add(1, mode="drop", indices_are_sorted=True)
-    last = blank.at[slots].max(jnp.arange(count, dtype=np.int32), mode="drop")
+    """The list, with each pair of sweeps that touch.
+
+    Their centres lie within half a box of the origin, and none extends over half of the box.
+    """
+    centre, move, reach, present = sweeps
+    grid, count = _Grid.of(sweeps, box), len(reach)
+    size = materialised(largest_of((abs(move) / 2 + reach) * (1 / grid.unit)))
+    table = _Table.of(own := _kept(_hash(grid.cell(centre))), present)
+    slots, members = _sorted(jnp.where(present, table.slot(own), len(table.entries)))
+    block, everyone = max(count // 16, min(count, 256)), present.sum(dtype=np.int32)
+
+    def is_vast(span: Array) -> Array:
+        """One with more cells to look through than there are particles takes the particles."""
+        return math.prod(span.astype(np.float32)) > count
 
     # Most particles have at most eight cells to look through, and are alone in them.
-    corners, seen = [_wrapped(cells.low + k, cells.period) for k in (0, 1)], 0
-    for sides in itertools.product((0, 1), repeat=3):
-        slot = _slot(tuple(corners[side][axis] for axis, side in enumerate(sides)), bits)
-        x, y, z = (cells.span[axis] > side for axis, side in enumerate(sides))
-        seen += jnp.where(x & y & z, take(filled, slot), 0)
-    looks = present & ((seen > 1) | (cells.span > 2).any(axis=0))
-    # One with more cells than there are particles goes through the particles.
-    is_vast = cells.span.astype(np.float32).prod(axis=0) > count
-    everyone = present.sum(dtype=np.int32)
+    low, span = grid.region(centre, size)
+    x, y, z = _kept(jnp.stack([grid.wrapped(low), grid.wrapped(low + span - 1)], axis=1))
+    corners = _kept(_hash((x[:, None, None], y[:, None], z)).reshape(8, count))
+    flags = table.may_hold_another(corners, own)
+    bits = sum(flag.astype(np.int32) << bit for bit, flag in enumerate(flags))
+    for cells, first_side in zip(span, _FIRST_SIDES, strict=True):  # Two corners may be one cell.
+        bits = jnp.where(cells > 1, bits, bits & first_side)
+    bits = _kept(bits)
+    cells = jnp.where(largest_of(span) > 2, math.prod(span), lax.population_count(bits))
+    cells = jnp.where(present, jnp.where(is_vast(span), 1, cells), 0)
 
     def look(seeker: Array, place: Array, exists: Array, pairs: PairList) -> PairList:
-        (nx, ny, _), takes_all = jnp.maximum(take(cells.span, seeker), 1), take(is_vast, seeker)
-        row, layer = lax.div(place, nx), lax.div(place, jnp.where(takes_all, 1, nx * ny))
-        steps = jnp.stack([place - row * nx, row - layer * ny, layer])
-        cell = _wrapped(take(cells.low, seeker) + steps, cells.period)
-        slot = _slot(cell, bits)
-        number = jnp.where(exists, jnp.where(takes_all, everyone, take(filled, slot)), 0)
-        end = jnp.where(takes_all, everyone - 1, take(last, slot))
+        low, span = map(_kept, grid.region(take(centre, seeker), take(size, seeker)))
+        takes_all, row = is_vast(span), _kept(lax.div(place, span[0]))
+        layer = _kept(lax.div(row, span[1]))
+        steps = jnp.stack([place - row * span[0], row - layer * span[1], layer])
+        corner = _nth_bit(take(bits, seeker), place) >> np.array([[2], [1], [0]], np.int32) & 1
+        cell = _kept(grid.wrapped(low + jnp.where(largest_of(span) > 2, steps, corner)))
+        slot = table.slot(_hash(cell))
+        number = jnp.where(takes_all, everyone, table.count(take(table.entries, slot)))
+        first = jnp.where(takes_all, 0, jnp.searchsorted(slots, slot).astype(np.int32))
 
         def meet(entry: Array, place: Array, exists: Array, pairs: PairList) -> PairList:
-            one, other = take(seeker, entry), take(members, take(end, entry) - place * exists)
+            one = take(seeker, entry)
+            other = take(members, jnp.where(exists, take(first, entry) + place, 0))
             # Two of the cells may share a slot.
-            is_there = (take(cells.own, other) == take(cell, entry)).all(axis=0)
-            size, other_size = take(cells.size, one), take(cells.size, other)
-            is_smaller = (other_size < size) | ((other_size == size) & (other > one))
+            is_there = (grid.cell(take(centre, other)) == take(cell, entry)).all(axis=0)
+            own_size, other_size = take(size, one), take(size, other)
+            is_smaller = (other_size < own_size) | ((other_size == own_size) & (other > one))
             found = exists & (is_there | take(takes_all, entry)) & is_smaller
             return pairs.including(found & _comes_near(sweeps, box, one, other), one, other, tag)
 
-        return _for_each_entry(number, block, meet, pairs)
+        return _for_each_entry(jnp.where(exists, number, 0), block, meet, pairs)
 
-    number = jnp.where(is_vast, 1, cells.span.prod(axis=0, dtype=np.int32))
-    return _for_each_entry(jnp.where(looks, number, 0), block, look, pairs)
+    return _for_each_entry(cells, block, look, pairs)
