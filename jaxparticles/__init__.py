@@ -1,6 +1,7 @@
 """Ensembles of small spheres in flows, with a cheap history force, in JAX."""
 
 from jaxparticles import flows, models
+from jaxparticles.collisions import Collisions
 from jaxparticles.diffusion import Diffusion
 from jaxparticles.errors import AccuracyWarning, InputError, RangeWarning, StoppedWarning
 from jaxparticles.flows import AnalyticFlow, GridFlow, LinearFlow, MeshFlow, NavierStokes
@@ -27,6 +28,7 @@ __all__ = [
     "AccuracyWarning",
     "AnalyticFlow",
     "Bubbles",
+    "Collisions",
     "Diffusion",
     "Evolving",
     "Fit",

@@ -18,6 +18,7 @@ if jax.__version__.startswith("0.10."):
 # These compile many programs for a few particles each, so optimising costs more than it saves.
 UNOPTIMISED = (
     "tests/cli/test_check",
+    "tests/collisions/",
     "tests/core/test_own_code",
     "tests/core/test_pairs",
     "tests/core/test_properties",

@@ -23,6 +23,7 @@ from jaxparticles.solver.plan import Plan
 SHARED = "carrier."  # begins the names of a solved flow's arrays, whose first axis holds copies
 SHARED_FRAMES = f"{SHARED}frames"
 SAVES = ("frames", SHARED_FRAMES)
+EVENTS = "events."  # likewise for a log of events, which has the length that it has grown to
 _KICKS = f"walk.{KICKS}"
 
 
@@ -134,6 +135,8 @@ def named_arrays(parts: tuple[Part, ...], loop: LoopState) -> dict[str, Numbers]
         arrays |= {f"{SHARED}recent": saves.recent, SHARED_FRAMES: saves.frames}
         for name, flow in (("field", loop.state.flow), ("last", loop.shared.last)):
             arrays |= {f"{SHARED}{name}.{key}": value for key, value in flow.stored().items()}
+    if loop.state.events is not None:
+        arrays |= {EVENTS + name: values for name, values in loop.state.events.stored().items()}
     for name, value in _vectors(parts, loop.state).items():
         if isinstance(value, SteppedVector):
             arrays |= {f"{name}.{key}": values for key, values in value._asdict().items()}
@@ -175,7 +178,8 @@ def restore(
     found = {}
     for name, place in places.items():
         values, blank = arrays.get(name), blanks[place]
-        if values is None or values.shape != blank.shape or values.dtype != blank.dtype:
+        fits = values is not None and (values.shape == blank.shape or name.startswith(EVENTS))
+        if values is None or not fits or values.dtype != blank.dtype:
             raise InputError(f"The stored state does not fit this run: see '{name}'.")
         found[place] = values
     return run.restore(batch, jax.tree.unflatten(structure, [found[i] for i in range(len(blanks))]))

@@ -89,7 +89,7 @@ class _Pilot:
     ) -> None:
         assert options.accuracy is not None
         self._inputs, self._duration, self.goal = inputs, times[-1] - times[0], options.accuracy
-        self._given = options = replace(options, accuracy=None, record=None)
+        self._given = options = replace(options, accuracy=None, record=None, collisions=None)
         # The first save stays, since the start of the time grid depends on it.
         kept = np.r_[1, np.linspace(0, len(times) - 1, _MOST_SAVES).round().astype(int)]
         self._times = times[np.unique(kept)]

@@ -79,7 +79,7 @@ def largest_batch(plan: Plan, mesh: Mesh | None, device: jax.Device) -> int:
         if field:
             require_memory("The flow", field, "Use fewer cells, or float32.", mesh)
         # Every batch solves the flow again, so there should be few.
-        memory = host_memory().free // 2 if field else _HOST_BATCHES
+        memory = host_memory().free // 2 if field or plan.problem.is_coupled else _HOST_BATCHES
     else:
         local = device if mesh is None else mesh.local_devices[0]
         limit = _least(device_memory(local) or 0, mesh)
@@ -96,8 +96,8 @@ def largest_batch(plan: Plan, mesh: Mesh | None, device: jax.Device) -> int:
         share = -(-plan.particles.count // (1 if mesh is None else mesh.size))
         if share * each > 2 * memory:
             raise InputError(
-                f"Particles that push on the flow must all be in memory at once, which needs "
-                f"about {share * each / 1e9:.3g} GB on each device, and there are "
+                f"Particles that collide or push on the flow must all be in memory at once, which "
+                f"needs about {share * each / 1e9:.3g} GB on each device, and there are "
                 f"{2 * memory / 1e9:.3g} GB. Save fewer times, use fewer particles and a larger "
                 "parcel, or use more devices."
             )

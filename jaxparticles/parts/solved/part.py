@@ -153,10 +153,13 @@ class SolvedFlow(Part):
         assert field.push is not None
         duration, cube = problem.dt * now.coeffs.length, self._equations(problem).length
         gained = new.momentum - old.momentum - duration / 2 * (new.others + old.others)
+        gained = gained if now.received is None else gained - now.received
         # Given at the end of the step's path, the impulse would be accurate only to first order.
         middle = at.position - duration / 2 * (at.flow.velocity + at.slip)
         pushes = _is_original(now) & is_moderate(length(gained) + length(middle))
         pushes = pushes if now.moving is None else pushes & now.moving
+        # A chunk that is taken again knows already who halts in this step.
+        pushes = pushes if now.halt is None else pushes & now.halt.is_free
         volume = 4 / 3 * np.pi * (at.body.radius * self.cells / cube) ** 3  # in cells
         parcel = jnp.asarray(planning.flow_of(problem).parcel, cube.dtype)
         impulse = jnp.where(pushes, -volume * gained, 0) * parcel

@@ -114,7 +114,8 @@ def doubts(problem: Problem, particles: Particles) -> list[Warning]:
     if (resolved := _resolution(problem)) < 1:
         found.append(scales.coarse_grid(len(flow.velocity), resolved))
     share = known_value(particles.radius.max() * len(flow.velocity) / flow.length)
-    if problem.is_coupled and share is not None and share > _LARGEST_PARTICLE:
+    is_pushed = any(part.shared_points and part.couples for part in problem.parts)
+    if is_pushed and share is not None and share > _LARGEST_PARTICLE:
         message = (
             f"The largest radius is {share:.2g} of a cell. Such a particle feels its own push on "
             f"the flow, and settles about {100 * _OWN_PUSH * share:.0f}% too fast. Use smaller "
