@@ -1,6 +1,7 @@
 """Particles in a mesh: each remembers its cell, and is followed from there to the next."""
 
 import math
+from collections.abc import Iterable
 from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
@@ -37,9 +38,9 @@ def _meshes(flow: Flow) -> list[MeshFlow]:
     return [term for term in flow._terms() if isinstance(term, MeshFlow)]
 
 
-def _tell(now: Now, cells: list[Array], moving: Array) -> None:
-    """Have the flow sampled in these cells."""
-    known = (Known(now.position, cell, moving) for cell in cells)
+def _tell(now: Now, position: Vector, cells: Iterable[Array], moving: Array) -> None:
+    """Have the flow sampled in these cells, or by a walk from them."""
+    known = (Known(position, cell, moving) for cell in cells)
     now.flow = now.flow._map(
         lambda f: f._with(_known=next(known)) if isinstance(f, MeshFlow) else f
     )
@@ -63,12 +64,16 @@ class Located(Part):
     def placed(self, now: Now) -> None:
         cells = [mesh._cell_of(now.position) for mesh in _meshes(now.flow)]
         now.parts[self.name] = Path(tuple(jnp.maximum(cell, 0) for cell in cells), None)
-        _tell(now, cells, jnp.asarray(True))
+        _tell(now, now.position, cells, jnp.asarray(True))
 
     def released(self, now: Now) -> None:
         if self.has_inertia:
             velocity = SteppedVector.start(now.at.flow.velocity)
             now.parts[self.name] = now.parts[self.name]._replace(velocity=velocity)
+
+    def displaced(self, now: Now) -> None:
+        """Other parts may look at the flow near the step's start."""
+        _tell(now, now.before.position, now.parts[self.name].cells, _moving(now, now.before.halt))
 
     def moved(self, now: Now) -> None:
         path, found = now.parts[self.name], []
@@ -76,7 +81,7 @@ class Located(Part):
         for mesh, cell in zip(_meshes(now.flow), path.cells, strict=True):
             found.append(_followed(now, mesh, cell, walls))
         now.parts[self.name] = path._replace(cells=tuple(jnp.maximum(cell, 0) for cell in found))
-        _tell(now, found, _moving(now, now.halt))
+        _tell(now, now.position, found, _moving(now, now.halt))
 
     def loaded(self, now: Now) -> None:
         """Take the change of the fluid's velocity along the path from the velocity itself.
@@ -151,6 +156,7 @@ def _at_walls(walls: Walls, point: Vector, normal: Vector, reach: Array) -> list
     found = [jnp.zeros(reach.shape, bool)] * 2
     for wall in walls:
         gap, slope = distance_to(wall, point, reach)
-        is_there = (abs(gap) < reach) & (abs(along(slope, normal)) > _PARALLEL)
-        found[wall.restitution is not None] |= is_there
+        turns, facing = wall.restitution is not None, along(slope, normal)
+        # The far side of a thin channel faces the other way. So does a wall that a chord has cut.
+        found[turns] |= (abs(gap) < reach) & ((abs(facing) if turns else facing) > _PARALLEL)
     return found

@@ -57,16 +57,10 @@ def _is_shut_out(surface: Surface, position: Vector, near: Nearest, asks: Array)
     return asks & jnp.where(met.found, met.facing < 0, surface.holds_fluid)
 
 
-def check_release(
-    walls: Walls,
-    position: Numbers,
-    radius: Numbers,
-    dtype: np.dtype,
-    flow_size: float | None = None,
-) -> None:
+def check_release(walls: Walls, position: Numbers, radius: Numbers, dtype: np.dtype) -> None:
     """Refuse particles that are released inside a wall, and warn of a surface that looks wrong.
 
-    `position` is (3, n). `flow_size` is the longest side of the flow's box, if it has one.
+    `position` is (3, n).
     """
     position, radius = jnp.asarray(position, dtype), jnp.asarray(radius, dtype)
     found = [_overlaps(wall, position, radius) for wall in walls]
@@ -76,7 +70,7 @@ def check_release(
         surface = None if wall.surface is None else known_values(wall.surface)
         doubts = []
         if surface is not None:
-            doubts = _of_units(number, surface, known_value(position), flow_size)
+            doubts = _of_units(number, surface, known_value(position))
             if not doubts and (inside.any() or not (wall.outlet or surface.is_closed)):
                 doubts = _of_normals(number, surface, known_value(facing), inside)
         if inside.any():
@@ -99,24 +93,17 @@ def _of_normals(number: int, surface: Surface, facing: Numbers, inside: np.ndarr
     return []
 
 
-def _of_units(
-    number: int, surface: Surface, position: Numbers, flow_size: float | None
-) -> list[str]:
+def _of_units(number: int, surface: Surface, position: Numbers) -> list[str]:
     """A surface in millimetres is far too large, and no particle may ever come near it."""
     if surface.has_unit:
         return []
     points = np.asarray(surface.points, float)
     spans, extent = np.sort(np.ptp(points, axis=0)), abs(position[: points.shape[1]]).max()
-    if flow_size is not None:
-        other = f"the flow spans {flow_size:.3g} m"
-        is_odd = 300 < spans[-1] / flow_size < 3000
-    else:
-        other = f"the particles start within {extent:.3g} m of the origin"
-        # A floor may well be wide, but a body or a duct is seldom far thicker than the release.
-        is_flat = spans[0] < 1e-6 * spans[1]
-        width = spans[1] / 5 if is_flat else spans[0]
-        is_odd = 100 * extent < width < 3e4 * extent
+    # A floor may well be wide, but a body or a duct is seldom far thicker than the release.
+    is_flat = spans[0] < 1e-6 * spans[1]
+    width = spans[1] / 5 if is_flat else spans[0]
     return [
-        f"The surface of wall {number} spans {spans[-1]:.3g} m, but {other}. If it is in "
-        "millimetres, give the wall length_unit='mm'. If it is in metres, say length_unit='m'."
-    ] * bool(is_odd)
+        f"The surface of wall {number} spans {spans[-1]:.3g} m, but the particles start within "
+        f"{extent:.3g} m of the origin. If it is in millimetres, give the wall length_unit='mm'. "
+        "If it is in metres, say length_unit='m'."
+    ] * bool(100 * extent < width < 3e4 * extent)

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import jaxparticles as jp
+from jaxparticles.parts.located import _at_walls
 from tests.flows.meshes import boundary, box, graded, in_space
 
 pytestmark = [
@@ -122,6 +123,16 @@ def test_a_wall_faces_the_fluid(fibre):
     curve = jp.MeshFlow(points, cells, points).wall().surface
     start, end = curve.points[curve.faces.T] @ [1, 1j]
     assert len(start) == 8 and (((0.5 + 0.5j - start) / (end - start)).imag > 0).all()
+
+
+def test_a_floor_does_not_stand_for_the_roof_of_a_channel_with_long_cells():
+    points, cells = box(1, 2)
+    flow = jp.MeshFlow(points * [1, 0.01], cells, points, patches={"floor": [[0, 3]]})
+    # One particle leaves through the roof, and one just above the floor.
+    point, normal = np.array([[[0.5, 0.5], [0.01, 1e-4], [0, 0]], [[0, 0], [-1, 1], [0, 0]]])
+    for floor in (flow.wall("floor"), jp.Wall((0, 0, 0), (0, 1, 0))):
+        assert _at_walls((floor,), point, normal, np.full(2, 0.1))[0].tolist() == [False, True]
+    assert flow.wall().surface.has_unit  # or a run might ask for an option that is refused
 
 
 def test_the_derivative_of_a_run_by_the_velocity():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import erfc
+from scipy.special import erfc, k0
 
 import jaxparticles as jp
 from jaxparticles.parts.diffusion import draws
@@ -112,6 +112,27 @@ def test_an_even_scatter_stays_even_in_a_diffusivity_that_varies():
         assert_allclose(np.histogram(height, 4, (0, 1))[0], COUNT / 4, rtol=0.05)
         assert height.min() >= 0 and height.max() <= 1
     assert np.corrcoef(EVEN, height)[0, 1] < 0.85  # They have mixed.
+
+
+def test_deposits_cross_the_layer_in_which_eddies_die_away():
+    def run(layer):
+        layer = np.array(layer)
+
+        def diffusivity(x, t):
+            return 1e-5 + x[2] ** 3 / (x[2] ** 2 + layer**2)
+
+        return dye(STILL, np.tile([0, 0, 0.1], (COUNT, 1)), 4.0, [FLOOR], diffusivity)
+
+    # In D = D₀ + z, the mean of exp(−s t) over the times of contact is K₀(2√(sD)) / K₀(2√(sD₀)).
+    result, rates = run(1e-12), np.array([1.5, 4])
+    time = np.where(result.wall == 0, result.stop_time, np.inf)
+    exact = k0(2 * np.sqrt(rates * 0.1)) / k0(2 * np.sqrt(rates * 1e-5))
+    assert_allclose(np.exp(-rates[:, None] * time).mean(axis=1), exact, rtol=0.07)
+
+    with pytest.warns(jp.AccuracyWarning) as caught:
+        run(0.02)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "does not resolve the layer" in said and "Rounding" not in said
 
 
 @pytest.mark.parametrize("step", [0.1, 2.0, 1e4])

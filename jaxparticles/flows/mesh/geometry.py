@@ -78,5 +78,5 @@ def wall_of(points: np.ndarray, boundary: np.ndarray, rows: Any, /, **options: A
     if (key := digest(points, faces)) not in _walls:
         # The mesh has been checked, and a patch has holes where other patches lie.
         with warnings.catch_warnings(action="ignore"):
-            _walls[key] = Wall(surface=(points, faces))
+            _walls[key] = Wall(surface=(points, faces), length_unit="m")
     return eqx.tree_at(lambda each: each.surface, wall, _walls[key].surface)

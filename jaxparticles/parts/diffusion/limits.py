@@ -19,6 +19,8 @@ Diffusing = Any  # the part, whose module imports this one
 
 _FAR_LONGER = 10  # relaxation times in a step
 _MOST_BEND = 0.25  # a step's standard deviation, times a wall's curvature
+_MOST_BIAS = 0.1  # of the rate of deposit
+_LAYERS = 24  # at which the diffusivity is probed, each half as far from a wall as the last
 
 
 class _Survey(NamedTuple):
@@ -29,6 +31,7 @@ class _Survey(NamedTuple):
     spread: Array  # of a step
     bend: Array  # (wall, particle)
     gap: Array  # (wall, particle), at the release
+    bias: Array  # (wall, particle)
 
 
 def _bend(wall: Wall, position: Vector, radius: Array, spread: Array) -> Array:
@@ -50,14 +53,31 @@ def _bend(wall: Wall, position: Vector, radius: Array, spread: Array) -> Array:
     return jnp.maximum(2 * abs(first + second), 1 - ahead / 3)
 
 
+def _bias_rate(part: Diffusing, run: Preview, gap: Array, normal: Vector, thermal: Array) -> Array:
+    """Roughly the relative error of the rate of deposit, over the step: ∫|D″ D′|/D towards a wall.
+
+    Few particles are in the layer where eddies die away, so `step_error` hardly sees it. But every
+    deposit has to cross it.
+    """
+    depths = gap * (1 - 0.5 ** jnp.arange(_LAYERS, dtype=gap.dtype))[:, None]
+    points = run.position[:, None] - depths * normal[:, None]
+    value, slope = part.eddy(run.flow, points.reshape(3, -1), run.flow_time[None], run.time[None])
+    if slope is None:
+        return jnp.zeros_like(gap)
+    value = thermal + jnp.maximum(value.reshape(depths.shape), 0)
+    slope = (slope.reshape(points.shape) * normal[:, None]).sum(axis=0)
+    rate = abs(jnp.diff(slope, axis=0) * (slope[1:] + slope[:-1])) / (value[1:] + value[:-1])
+    return jnp.where(jnp.isfinite(rate), rate, 0).sum(axis=0)
+
+
 @jit_afresh
 @at_full_precision
 def _surveyed(part: Diffusing, run: Preview, step: Array) -> _Survey:
     at, load = run.at_rest()
     position, radius = at.position, at.body.radius
     eddy = part.eddy(run.flow, position, run.flow_time[None], run.time[None])[0]
-    thermal = part.thermal(radius, at.fluid.density, load.drag).max()
-    bends, found = [], []
+    each = part.thermal(radius, at.fluid.density, load.drag)
+    thermal, bends, found, biases = each.max(), [], [], []
     for wall in run.walls:
         (gap,), (normal,) = gaps((wall,), position, radius)
         # Eddies die away towards a wall.
@@ -66,8 +86,10 @@ def _surveyed(part: Diffusing, run: Preview, step: Array) -> _Survey:
         spread = jnp.sqrt(2 * step * (thermal + jnp.fmin(eddy, there)))
         bends.append(0 * gap if wall.outlet else _bend(wall, position, radius, spread))
         found.append(gap)
+        sticks = wall.restitution is None and not wall.outlet
+        biases.append(step * _bias_rate(part, run, gap, normal, each) if sticks else 0 * gap)
     spread = jnp.sqrt(2 * step * (thermal + eddy))
-    return _Survey(run.relaxation(), eddy, spread, jnp.array(bends), jnp.array(found))
+    return _Survey(run.relaxation(), eddy, spread, *map(jnp.array, (bends, found, biases)))
 
 
 def _survey(part: Diffusing, run: Preview, step: float) -> _Survey | None:
@@ -83,8 +105,15 @@ def _bent(survey: _Survey) -> list[int]:
     return [i for i, b in enumerate(survey.bend) if np.quantile(np.nan_to_num(b), 0.2) > _MOST_BEND]
 
 
+def _biased(survey: _Survey) -> dict[int, float]:
+    typical = (float(np.median(np.nan_to_num(bias))) for bias in survey.bias)
+    return {i: bias for i, bias in enumerate(typical) if bias > _MOST_BIAS}
+
+
 def resolves_walls(part: Diffusing, run: Preview, step: float) -> bool:
-    return not run.walls or (survey := _survey(part, run, step)) is None or not _bent(survey)
+    if not run.walls or (survey := _survey(part, run, step)) is None:
+        return True
+    return not (_bent(survey) or _biased(survey))
 
 
 def doubts(part: Diffusing, run: Preview, step: float) -> list[Warning]:
@@ -116,11 +145,19 @@ def doubts(part: Diffusing, run: Preview, step: float) -> list[Warning]:
             "length, so its contacts are miscounted. Shorten dt: a quarter halves that length."
         )
         found.append(AccuracyWarning(message))
+    for number, bias in _biased(survey).items():
+        message = (
+            f"The step dt = {step:.3g} s does not resolve the layer in which the diffusivity "
+            f"changes towards wall {number}, so the number of deposits there may be far off. "
+            f"That needs a dt of about {step * _MOST_BIAS / bias:.1g} s."
+        )
+        found.append(AccuracyWarning(message))
     for number, (wall, gap) in enumerate(zip(run.walls, survey.gap, strict=True)):
         if wall.restitution is None and (gap < 1e-4 * survey.spread).mean() > 0.25:
             message = (
                 f"Particles are released on wall {number}, which a random path then touches at "
-                "once. Release them further in, or let an inlet reflect with a restitution."
+                "once. If it is an inlet, give it a restitution, so that it reflects them, and "
+                "release them at least one radius from it."
             )
             found.append(AccuracyWarning(message))
     return found

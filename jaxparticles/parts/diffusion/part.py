@@ -29,7 +29,6 @@ BOLTZMANN = 1.380649e-23  # J/K
 # Errors that are as random as the path mostly cancel. The bias that is left is of second order,
 # and about this many times smaller than their square.
 _CANCELLING = 30
-_REACH = 3  # times the root mean square of a displacement
 _ON_NODE = 1e-6  # of a step
 _CURVED = 0.1  # the bias of the density, over the misfit of a linear diffusivity
 
@@ -148,13 +147,37 @@ class Diffusing(Part):
         before, now.position = now.position, materialised(now.position + free)
         # Float32 may drop much of a small displacement.
         now.parts[self.name] = walk._replace(owed=free - (now.position - before))
+        reach = walk.tensor.reach(now.tile.problem.dt)
+        at_wall = partial(self._at_wall, now, walk, reach)
         now.noise = Noise(
             free,
             free,
-            _REACH * root(2 * now.tile.problem.dt * walk.tensor.diagonal.sum(axis=0)),
+            reach,
             partial(walk.tensor.spread, duration),
             lambda place: draws.uniform(*where, draws.WALLS + place, dtype),
+            at_wall=None if walk.tensor.divergence is None else at_wall,
         )
+
+    def _at_wall(
+        self, now: Now, walk: Walk, reach: Array, gap: Array, normal: Vector, rounding: Array
+    ) -> Array:
+        """The spread that this step would have at a wall, where the diffusivity may be tiny."""
+        tensor, gap = walk.tensor, jnp.where(gap < reach, gap, 0)
+        assert tensor.divergence is not None
+        here = tensor.along(normal)
+        there = here - gap * along(normal, tensor.divergence)
+        if walk.eddy is not None:
+            # Eddies die away at a wall, and no extrapolation finds the little that is left.
+            guess = walk.eddy[0] - gap * along(normal, walk.eddy[1:])
+            foot = now.before.position - (gap - rounding) * normal
+            offset = now.tile.problem.offset
+            time = now.time if offset is None else now.time + offset
+            value, slope = self.eddy(now.flow, foot, now.time, time)
+            value -= jax.lax.stop_gradient(3 * rounding * length(slope))
+            thermal = tensor.least if tensor.value.ndim == 1 else jnp.maximum(there - guess, 0)
+            there = thermal + jnp.maximum(jnp.where(jnp.isfinite(value), value, guess), 0)
+        there = jnp.clip(there, tensor.least, 4 * here)
+        return root(2 * now.tile.problem.dt * now.coeffs.length * there)
 
     def sampled(self, now: Now) -> None:
         """Rewrite the past velocities, as if the particle had always been on its new path."""

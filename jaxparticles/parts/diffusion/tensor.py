@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from jaxparticles.numerics.products import Matrix, Vector, apply, solve, stack
 from jaxparticles.walls import along
 
+_REACH = 3  # times the root mean square of a displacement
+
 
 def root(value: Array) -> Array:
     """A square root that is zero, with a finite derivative, where the value is not positive."""
@@ -65,6 +67,13 @@ class Tensor(NamedTuple):
         direction = _over(self.divergence, root(along(self.divergence, self.divergence)))
         uphill = _over(along(direction, scattered), root(self.along(direction)))
         return displacement + duration * (uphill**2 + drawn[3] ** 2) / 2 * self.divergence
+
+    def reach(self, duration: Array) -> Float[Array, " n"]:
+        """A length that a step hardly ever exceeds. Where D vanishes, the drift makes it."""
+        reach = _REACH * root(2 * duration * self.diagonal.sum(axis=0))
+        if self.divergence is None:
+            return reach
+        return reach + _REACH**2 * duration * root(along(self.divergence, self.divergence))
 
     def spread(self, duration: Array, gap: Array, normal: Vector) -> Float[Array, " n"]:
         """That of a step, with the geometric mean of D here and at a wall."""

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
+from jax.scipy.special import i0e, ndtri
 from jaxtyping import Array, Bool, Float
 
 from jaxparticles.numerics.arrays import without_derivative
@@ -19,7 +19,8 @@ from jaxparticles.parts.walls.part import Boundary
 from jaxparticles.scheme.noise import Noise
 from jaxparticles.scheme.part import Now
 from jaxparticles.scheme.state import Halt, Tile
-from jaxparticles.walls import Walls, along, can_bounce, gaps
+from jaxparticles.walls import Wall, Walls, along, can_bounce, contact_distance, gap_rounding, gaps
+from jaxparticles.walls.distance import kept_distance
 
 _PRESSED = 0.05  # a step's drift towards a wall over its spread, up to which a mirror is right
 
@@ -44,6 +45,40 @@ def _first_touch(chord: Array, depth: Array, uniform: Float[Array, "2 n"]) -> Ar
     return chord / (chord + (1 - chord) * ratio)
 
 
+def _bessel_ratio(x: Array) -> Array:
+    """e²ˣ K₀(x) / I₀(x), to about 2%."""
+    return jnp.log1p(jnp.sqrt(jnp.pi / 2 / x) + 0.95 / x) / i0e(x)
+
+
+def _bridge(
+    wall: Wall, noise: Noise, origin: Vector, radius: Array, normal: Vector, gap: list[Array]
+) -> tuple[Array, Array, Array]:
+    """The gaps at a step's two ends, in spreads; and the chance that it touched between them.
+
+    Where the diffusivity falls linearly towards the wall, its square root moves like the radius
+    of a walk in a plane, for which the wall is a disc. The chance is that walk's, from the saddle
+    point of its Laplace transform. It tends to a plane's as the disc grows.
+    """
+    here = there = end = noise.spread(jnp.zeros_like(gap[0]), normal)
+    floor = jnp.finfo(here.dtype).tiny ** 0.45  # whose square a derivative can divide by
+    if noise.at_wall is not None:
+        rounding = gap_rounding(origin, radius) + kept_distance(wall, radius)
+        rounding = lax.stop_gradient(rounding - contact_distance(wall, radius))
+        there = noise.at_wall(gap[0], normal, rounding)
+        growth = gap[1] / jnp.maximum(gap[0], 1e-8 * gap[1] + floor)
+        end = jnp.sqrt(jnp.maximum(there**2 + growth * (here**2 - there**2), floor**2))
+    first, last = (
+        jnp.clip(2 * each / jnp.maximum(spread + there, floor), 0, 1e8)
+        for each, spread in zip(gap, (here, end), strict=True)
+    )
+    chance = jnp.where(there > 0, jnp.exp(-2 * first * last), 0)
+    if noise.at_wall is None:
+        return first, last, chance
+    disc = first * there / jnp.maximum(here - there, 1e-4 * there + floor)
+    x = disc * (disc + first + last) + floor
+    return first, last, chance * _bessel_ratio(x + first * last) / _bessel_ratio(x)
+
+
 def caught(
     walls: Walls,
     noise: Noise,
@@ -61,12 +96,11 @@ def caught(
     span = jnp.where(way.stuck.any(axis=0), jnp.maximum(way.passed, 1e-9), 1)
     found = []
     for i in stopping:
-        spread = noise.spread(near[0].gap[i], near[0].normals[i])
-        floor = jnp.finfo(spread.dtype).tiny ** 0.45  # whose square a derivative can divide by
-        first, last = (jnp.clip(n.gap[i] / jnp.maximum(spread, floor), 0, 1e8) for n in near)
-        last = jnp.where(way.stuck[i], first * (1 - span) / span, last / span)
-        is_near = (spread > 0) & near[0].normals[i].any(axis=0) & near[1].normals[i].any(axis=0)
-        unseen = is_near & (noise.uniform(2 * i)[0] < jnp.exp(-2 * first * last))
+        gap = [near[0].gap[i], near[1].gap[i] / jnp.where(way.stuck[i], 1, span)]
+        first, last, chance = _bridge(walls[i], noise, ends[0], radius, near[0].normals[i], gap)
+        last = jnp.where(way.stuck[i], first * (1 - span) / span, last)
+        is_near = near[0].normals[i].any(axis=0) & near[1].normals[i].any(axis=0)
+        unseen = is_near & (noise.uniform(2 * i)[0] < chance)
         found.append((free & (way.stuck[i] | unseen), first, last))
     touches = jnp.stack([touch for touch, _, _ in found])
 
