@@ -131,7 +131,8 @@ def test_a_floor_does_not_stand_for_the_roof_of_a_channel_with_long_cells():
     # One particle leaves through the roof, and one just above the floor.
     point, normal = np.array([[[0.5, 0.5], [0.01, 1e-4], [0, 0]], [[0, 0], [-1, 1], [0, 0]]])
     for floor in (flow.wall("floor"), jp.Wall((0, 0, 0), (0, 1, 0))):
-        assert _at_walls((floor,), point, normal, np.full(2, 0.1))[0].tolist() == [False, True]
+        sticks, _ = jax.jit(_at_walls)((floor,), point, normal, np.full(2, 0.1))
+        assert sticks.tolist() == [False, True]
     assert flow.wall().surface.has_unit  # or a run might ask for an option that is refused
 
 

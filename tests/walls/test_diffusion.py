@@ -105,6 +105,18 @@ def test_a_tube_lets_through_gormley_and_kennedys_share():
         dye(flow, start, 3000.0, walls, 1e-2)
 
 
+def test_an_outlet_that_is_narrower_than_a_step_is_warned_of():
+    slot = jp.Wall(distance=lambda x: jnp.hypot(x[0], x[2]) - 0.01, outlet=True)
+    with pytest.raises(jp.AccuracyWarning, match="Wall 0 is not flat"):  # before the run
+        dye(STILL, [[0, 0, 1.0]], 4.0, [slot], 1.0)
+
+
+def test_a_step_that_blurs_the_drag_of_a_nearby_wall_is_warned_of():
+    wall = jp.Wall((0, 0, -1e-7), (0, 0, 1), drag=True, roughness=1e-10)
+    with pytest.raises(jp.AccuracyWarning, match="does not resolve the layer"):  # before the run
+        smoke(count=1, walls=[wall])
+
+
 def test_an_even_scatter_stays_even_in_a_diffusivity_that_varies():
     walls = [jp.Wall((0, 0, z), (0, 0, 1 - 2 * z), restitution=1) for z in (0, 1)]
     result = dye(STILL, np.outer(EVEN, [0, 0, 1]), 0.2, walls, lambda x, t: 0.02 + x[2] ** 2, 200)

@@ -70,6 +70,13 @@ def _bias_rate(part: Diffusing, run: Preview, gap: Array, normal: Vector, therma
     return jnp.where(jnp.isfinite(rate), rate, 0).sum(axis=0)
 
 
+def _drags_bias_rate(wall: Wall, gap: Array, radius: Array, thermal: Array) -> Array:
+    """The same for the layer in which a wall raises the drag, if that delays deposits at all."""
+    logarithm = jnp.log1p(radius / wall.roughness)
+    share = radius * logarithm / (radius * logarithm + gap)  # of the resistance on the way
+    return jnp.where(share > _MOST_BIAS, 2 * share * logarithm * thermal / radius**2, 0)
+
+
 @jit_afresh
 @at_full_precision
 def _surveyed(part: Diffusing, run: Preview, step: Array) -> _Survey:
@@ -84,10 +91,13 @@ def _surveyed(part: Diffusing, run: Preview, step: Array) -> _Survey:
         beside = position + (jnp.sqrt(2 * step * (thermal + eddy)) - gap) * normal
         there = part.eddy(run.flow, beside, run.flow_time[None], run.time[None])[0]
         spread = jnp.sqrt(2 * step * (thermal + jnp.fmin(eddy, there)))
-        bends.append(0 * gap if wall.outlet else _bend(wall, position, radius, spread))
+        bends.append(_bend(wall, position, radius, spread))
         found.append(gap)
         sticks = wall.restitution is None and not wall.outlet
-        biases.append(step * _bias_rate(part, run, gap, normal, each) if sticks else 0 * gap)
+        rate = _bias_rate(part, run, gap, normal, each) if sticks else 0 * gap
+        if sticks and wall.drag:
+            rate += _drags_bias_rate(wall, gap, radius, each)
+        biases.append(step * rate)
     spread = jnp.sqrt(2 * step * (thermal + eddy))
     return _Survey(run.relaxation(), eddy, spread, *map(jnp.array, (bends, found, biases)))
 
