@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import erfc
+from scipy.special import erfc, k0
 
 import jaxparticles as jp
 from jaxparticles.parts.diffusion import draws
@@ -105,6 +105,18 @@ def test_a_tube_lets_through_gormley_and_kennedys_share():
         dye(flow, start, 3000.0, walls, 1e-2)
 
 
+def test_an_outlet_that_is_narrower_than_a_step_is_warned_of():
+    slot = jp.Wall(distance=lambda x: jnp.hypot(x[0], x[2]) - 0.01, outlet=True)
+    with pytest.raises(jp.AccuracyWarning, match="Wall 0 is not flat"):  # before the run
+        dye(STILL, [[0, 0, 1.0]], 4.0, [slot], 1.0)
+
+
+def test_a_step_that_blurs_the_drag_of_a_nearby_wall_is_warned_of():
+    wall = jp.Wall((0, 0, -1e-7), (0, 0, 1), drag=True, roughness=1e-10)
+    with pytest.raises(jp.AccuracyWarning, match="does not resolve the layer"):  # before the run
+        smoke(count=1, walls=[wall])
+
+
 def test_an_even_scatter_stays_even_in_a_diffusivity_that_varies():
     walls = [jp.Wall((0, 0, z), (0, 0, 1 - 2 * z), restitution=1) for z in (0, 1)]
     result = dye(STILL, np.outer(EVEN, [0, 0, 1]), 0.2, walls, lambda x, t: 0.02 + x[2] ** 2, 200)
@@ -112,6 +124,27 @@ def test_an_even_scatter_stays_even_in_a_diffusivity_that_varies():
         assert_allclose(np.histogram(height, 4, (0, 1))[0], COUNT / 4, rtol=0.05)
         assert height.min() >= 0 and height.max() <= 1
     assert np.corrcoef(EVEN, height)[0, 1] < 0.85  # They have mixed.
+
+
+def test_deposits_cross_the_layer_in_which_eddies_die_away():
+    def run(layer):
+        layer = np.array(layer)
+
+        def diffusivity(x, t):
+            return 1e-5 + x[2] ** 3 / (x[2] ** 2 + layer**2)
+
+        return dye(STILL, np.tile([0, 0, 0.1], (COUNT, 1)), 4.0, [FLOOR], diffusivity)
+
+    # In D = D₀ + z, the mean of exp(−s t) over the times of contact is K₀(2√(sD)) / K₀(2√(sD₀)).
+    result, rates = run(1e-12), np.array([1.5, 4])
+    time = np.where(result.wall == 0, result.stop_time, np.inf)
+    exact = k0(2 * np.sqrt(rates * 0.1)) / k0(2 * np.sqrt(rates * 1e-5))
+    assert_allclose(np.exp(-rates[:, None] * time).mean(axis=1), exact, rtol=0.07)
+
+    with pytest.warns(jp.AccuracyWarning) as caught:
+        run(0.02)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "does not resolve the layer" in said and "Rounding" not in said
 
 
 @pytest.mark.parametrize("step", [0.1, 2.0, 1e4])
