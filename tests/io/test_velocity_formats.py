@@ -71,6 +71,10 @@ TECPLOT = {
     + "VARLOCATION=([3,4]=CELLCENTERED)\n"
     + block(*np.meshgrid(*FACES[:2]), U, V)
     + points(*(np.arange(48).reshape(6, 8)[:-1, :-1] + corner for corner in (1, 2, 10, 9))),
+    "passive": 'VARIABLES = "X" "Y" "P" "RHO" "U" "V"\n'
+    + "ZONE PASSIVEVARLIST=[3, 4], NODES=35, ELEMENTS=24, ZONETYPE=FEQuadrilateral, F=BLOCK\n"
+    + block(PX, PY, U, V)
+    + points(*(np.arange(35).reshape(5, 7)[:-1, :-1] + corner for corner in (1, 2, 9, 8))),
     "blocks": NAMES
     + "".join(
         f"ZONE I=4, J=5, F=POINT\n{points(*(a[:, at] for a in (PX, PY, U, V)))}"
@@ -276,6 +280,40 @@ def test_vtk_as_its_own_library_writes_it(tmp_path, kind, is_xml, on_cells):
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
     with pytest.raises(InputError, match="damaged"):
         read_flow(path, **SI)
+
+
+@pytest.mark.parametrize("kind", ["ImageData", "RectilinearGrid", "UnstructuredGrid"])
+@pytest.mark.parametrize("on_cells", [False, True])
+@pytest.mark.parametrize("as_scalars", [False, True])
+def test_vtk_with_other_arrays_on_the_other_places(tmp_path, kind, on_cells, as_scalars):
+    from vtkmodules import vtkFiltersCore, vtkIOXML
+    from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+
+    def add(place, name, values):
+        array = numpy_to_vtk(values, deep=True)
+        array.SetName(name)
+        place.AddArray(array)
+
+    grid = vtk_grid(kind.replace("Unstructured", "Rectilinear"), on_cells)
+    own, other = (grid.GetPointData(), grid.GetCellData())[:: -1 if on_cells else 1]
+    count = grid.GetNumberOfPoints() if on_cells else grid.GetNumberOfCells()
+    add(other, "p", np.ones(count))
+    add(other, "normals", np.ones((count, 3)))
+    if as_scalars:
+        for name, values in zip("uvw", vtk_to_numpy(own.GetArray("U")).T.copy(), strict=True):
+            add(own, name, values)
+        own.RemoveArray("U")
+        own.RemoveArray("vorticity")
+    if kind == "UnstructuredGrid":
+        joiner = vtkFiltersCore.vtkAppendFilter()
+        joiner.AddInputData(grid)
+        joiner.Update()
+        grid = joiner.GetOutput()
+    writer = vtkIOXML.vtkXMLDataSetWriter()
+    writer.SetFileName(str(path := tmp_path / "field"))
+    writer.SetInputData(grid)
+    writer.Write()
+    assert_flow(read_flow(path, mesh=False, **SI), z=True, hole=True)
 
 
 def test_without_vtk_the_extra_is_named(saved, monkeypatch):

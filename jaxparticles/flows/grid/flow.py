@@ -39,7 +39,7 @@ def _per_axis(name: str, value: Numbers, count: int) -> list[Numbers]:
     return list(value)
 
 
-def _as_periods(periodic: object, period: object, count: int) -> list[tuple[bool, float | None]]:
+def as_periods(periodic: object, period: object, count: int) -> list[tuple[bool, float | None]]:
     """For each axis, whether it is periodic, and its period if that was given."""
     flags = _per_axis("periodic", periodic, count)
     if not all(np.asarray(flag).dtype == bool and np.ndim(flag) == 0 for flag in flags):
@@ -135,7 +135,7 @@ class GridFlow(FlowWithRates):
         if not hasattr(axes, "__len__") or isinstance(axes, dict) or len(axes) not in (2, 3):
             raise InputError("axes must be (x, y) or (x, y, z), each a 1-D array of coordinates.")
         nodes = {} if times is None else {"t": as_nodes("times", times)}
-        wraps = [(False, None)] * len(nodes) + _as_periods(periodic, period, len(axes))
+        wraps = [(False, None)] * len(nodes) + as_periods(periodic, period, len(axes))
         nodes |= {n: as_nodes(f"The {n} axis", axis) for n, axis in zip("xyz", axes, strict=False)}
         ascending = tuple(slice(None, None, 1 if a[0] < a[1] else -1) for a in nodes.values())
         field = _as_velocity(velocity, nodes)[ascending]

@@ -13,6 +13,7 @@ from jaxparticles.numerics.arrays import Numbers, known_value, namespace
 IDENTICAL, CLOSE, DIFFERENT = 1e-3, 0.03, 0.25
 # Spacings within this share of their mean count as even, since a file may have rounded them.
 EVEN = 0.01
+WIDEST_HALO = 16  # in planes, on both sides together
 
 
 def _repeats_end(ends: Numbers, ends_at_zero: bool) -> tuple[Numbers, Numbers]:
@@ -53,6 +54,27 @@ def _repeats_end(ends: Numbers, ends_at_zero: bool) -> tuple[Numbers, Numbers]:
     return repeated, (repeated | distinct) & informative
 
 
+def overlap(planes: np.ndarray) -> int:
+    """How many planes at the end repeat the first ones, as halo cells do; 0 if fewer than two."""
+
+    def share(count: int, start: int) -> float:
+        """Of the entries that vary across the first planes, those that recur from `start` on."""
+        first, other = planes[:count], planes[start : start + count]
+        step = np.abs(np.diff(first, axis=0)).max(0)
+        varies = step > 1e-5 * np.abs(first).max(0)
+        return float(
+            (np.abs(first - other).max(0) < 0.1 * step)[varies].sum() / max(varies.sum(), 1)
+        )
+
+    for count in range(2, min(WIDEST_HALO, len(planes) // 2) + 1):
+        # Most entries will do, since a solver may leave the corners of its halos unfilled.
+        if (recurring := share(count, len(planes) - count)) > 0.5:
+            # A wave of that length recurs too, and fits the axis as it is.
+            is_wave = max(share(count, count), share(count, count - 1)) > 0.75 * recurring
+            return 0 if is_wave else count
+    return 0
+
+
 def periodic_axis(
     name: str, nodes: np.ndarray, period: float | None, velocity: Numbers, along: int
 ) -> tuple[Axis, Stencils]:
@@ -72,6 +94,11 @@ def periodic_axis(
         + (f"{span + spacing:.12g}." if even else "that plus the gap from the last to the first.")
     )
     known = known_value(velocity)
+    if known is not None and (count := overlap(np.moveaxis(known, along, 0))):
+        raise InputError(
+            f"The last {count} nodes along {name} repeat the first {count}, as halo cells do. "
+            "Keep one period of the nodes. read_flow does that for a file or a dataset."
+        )
     values, xp = (jax.lax.stop_gradient(velocity), jnp) if known is None else (known, np)
     ends = xp.moveaxis(values, along, 0)[np.arange(-3, 3) % nodes.size]
     repeated, certain = _repeats_end(ends, 0 in (nodes[0], nodes[-1]))

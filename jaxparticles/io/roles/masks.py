@@ -1,5 +1,6 @@
 """Which masks and flags of a source apply to its data, and in which sense."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -10,10 +11,12 @@ from jaxparticles.io.roles.flags import UNSURE, explained, mask_role, rejects
 from jaxparticles.io.roles.matching import is_usual, is_wind, stem
 from jaxparticles.io.roles.reading import Reading
 from jaxparticles.io.sources.contents import Variable
+from jaxparticles.io.text.units import split_label
 
 # Takes a mask and a test of its values. It says where on the data the test holds, or gives None
 # if the mask lies elsewhere.
 Spread = Callable[[Variable, Callable[[np.ndarray], np.ndarray]], np.ndarray | None]
+_NUMBERED = re.compile(r"[-_ .]?(\d+)$")
 
 
 def possible_masks(reading: Reading, data: Sequence[Variable]) -> Iterator[tuple[Variable, str]]:
@@ -22,8 +25,12 @@ def possible_masks(reading: Reading, data: Sequence[Variable]) -> Iterator[tuple
     named = reading.chosen.keys() & set(names.ROLES_OF_MASKS)
     linked = {name for variable in data for name in variable.text("ancillary_variables").split()}
     others = [v for v in reading.unused() if v.label and not mask_role(v)]
+    number = _number(data[0].label) if len({_number(v.label) for v in data}) == 1 else None
     for variable in reading.unused():
-        if not (role := mask_role(variable)):
+        # Beside "u_2" and "v_2", "valid_2" is their mask, and "valid_1" that of another field.
+        own = _number(variable.label) if number is not None else None
+        bare = variable if own is None else variable.known_as(_NUMBERED.sub("", variable.label))
+        if not (role := mask_role(bare)):
             continue
         owners = (
             other.title
@@ -32,16 +39,23 @@ def possible_masks(reading: Reading, data: Sequence[Variable]) -> Iterator[tuple
             or variable.label.lower().startswith(f"{other.label.lower()}_")
         )
         is_coast = role in ("valid", "invalid") and (
-            not is_usual(variable, role) or variable.text("standard_name")
+            not is_usual(bare, role) or variable.text("standard_name")
         )
         if named and (not reading.is_table or role in (*named, UNSURE, "invalid")):
             reading.leave(variable, f"{reading.option} settles the masks")
+        elif own not in (None, number):
+            reading.leave(variable, "it has another number than the data")
         elif variable.label not in linked and (owner := next(owners, None)):
             reading.leave(variable, f"it belongs to {owner}")
         elif is_coast and all(map(is_wind, data)):
             reading.leave(variable, "a coast does not stop the wind")
         else:
             yield variable, role
+
+
+def _number(label: str) -> int | None:
+    found = _NUMBERED.search(split_label(label)[0])
+    return int(found[1]) if found else None
 
 
 def masked(

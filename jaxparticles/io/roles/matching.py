@@ -93,6 +93,20 @@ def match(variable: Variable, role: str) -> Match | None:
     return Match(WEAK, _LAST - 1) if is_hinted else None
 
 
+def is_garbled(label: str, role: str) -> bool:
+    """Whether a label is a role's name and unit with damaged marks, as "y mm)" is."""
+    is_open = sum(map(label.count, "([")) != sum(map(label.count, ")]"))
+    is_odd = is_open or (re.search(r"[^\w\s]", label) and not roles_by_name(label))
+    if role not in names.QUANTITIES or not is_odd:
+        return False
+    for cut in range(1, min(len(label), 60)):
+        name, rest = label[:cut], label[cut:]
+        has_unit = unit_kind(re.sub(r"^\W+|\W+$", "", rest)) in names.QUANTITIES[role][1]
+        if (has_unit or (is_open and not rest[0].isalnum())) and role in roles_by_name(name):
+            return True
+    return False
+
+
 def is_usual(variable: Variable, role: str) -> bool:
     fit = match(variable, role)
     return fit is not None and fit.tier == USUAL
@@ -160,13 +174,13 @@ def with_components(contents: Contents, wanted: Container[str]) -> Contents:
     from_zero = {found[1] for found in counted if found and found[2] == "0"}
     for index, (variable, found) in enumerate(zip(variables, counted, strict=True)):
         if found and found[1] not in from_zero:  # MATLAB and Fortran count from 1
-            alias = {ALIAS: f"{found[1]}:{int(found[2]) - 1}"}
-            variables[index] = replace(variable, attrs={**variable.attrs, **alias})
+            alias = f"{found[1]}:{int(found[2]) - 1}"
+            variables[index] = variable.known_as(variable.text(ALIAS) or alias)
     return replace(contents, variables=variables)
 
 
 def _split(variable: Variable, contents: Contents, is_wanted: bool) -> Iterator[Variable]:
-    """The components lie along a short first or last axis that is not one of space or time."""
+    """The components lie along a short axis that is not one of space or time."""
     if len(variable.shape) < 2:
         yield variable
         return
@@ -174,8 +188,10 @@ def _split(variable: Variable, contents: Contents, is_wanted: bool) -> Iterator[
     name = stem(variable.label)
     has_partner = name in ("u", "v") and len({stem(label) for label in by_label} & {*"uvw"}) > 1
     is_vector = {"x", "u"} & roles_by_name(f"{name}x").keys() and name not in ("x", "c", "")
-    rank = len(variable.shape)
-    for axis in (rank - 1, 0) if is_wanted or (is_vector and not has_partner) else ():
+    rank, dims = len(variable.shape), variable.dims
+    # Between other axes, a few levels of a lone "u" must not pass for its components.
+    inner = [i for i in range(1, rank - 1) if len(name) > 1 or (dims[0] and not dims[i])]
+    for axis in (rank - 1, 0, *inner) if is_wanted or (is_vector and not has_partner) else ():
         dim = variable.dims[axis]
         is_free = dim == UNNAMED or (dim != PART and not roles_by_name(dim))
         if variable.shape[axis] in (2, 3) and is_free:

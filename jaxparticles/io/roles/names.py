@@ -39,8 +39,8 @@ _VELOCITY = Names(
     "vel{x} {x}vel velocities{x} {u}component {u}comp {u}cur {u}curr",
     _each("{u}* *{u}", "filtered filt original smoothed mean avg average bar current wind")
     + " <{u}> umean{x} meanvelocity{x} mean{x}velocity velocitymean{x} avgv{x} averagev{x} "
-    "uvw{x} vectors{x} vector{x} velocityvector{x} velocityfield{x} flow{x} displacement{x} "
-    "{x}displacement {u}p",
+    "uvw{x} array{x} vectors{x} vector{x} velocityvector{x} velocityfield{x} flow{x} "
+    "displacement{x} {x}displacement {u}p",
 )
 _DEPTHS = "depth deptht depthu depthv depthw"
 _HEIGHTS = "height altitude"
@@ -122,6 +122,8 @@ KEEPS = {
     "status": (0, 16),  # Dantec: valid, substituted
 }
 ROLES_OF_MASKS = ("valid", *KEEPS)
+# What models call the dimensions of a grid, before an ending such as "_rho" or "_stag".
+DIMENSIONS = {"x": "x nx xi westeast", "y": "y ny eta southnorth", "z": "z nz bottomtop"}
 COMPONENT_ALONG = {"x": "u", "y": "v", "z": "w"}
 # The turbulence of a mesh, with the powers of a speed and a length in its unit. A plain "turbulent
 # viscosity" is left out: in most solvers that is the dynamic one.

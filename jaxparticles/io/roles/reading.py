@@ -11,7 +11,7 @@ from jaxparticles.io.axes import NONE, signed
 from jaxparticles.io.roles import matching
 from jaxparticles.io.roles.ledger import Chosen, Ledger
 from jaxparticles.io.roles.matching import USUAL, WEAK, key, keys, match, objection
-from jaxparticles.io.sources.contents import Contents, NotAGrid, Variable
+from jaxparticles.io.sources.contents import Contents, NotAGrid, RolesOf, Variable
 from jaxparticles.io.sources.opening import Openable, open_mesh, open_source
 from jaxparticles.io.text.units import MissingUnit, Scale, is_pixel, split_label, unit_kind
 
@@ -32,6 +32,19 @@ def recorded() -> Iterator[list["Reading"]]:
         _RECORD.reset(token)
 
 
+def known_roles(chosen: Chosen) -> RolesOf:
+    """The roles that a label usually has, or that the user gave it."""
+    own = {key(signed(name)[0]): role for role, name in chosen.items() if isinstance(name, str)}
+
+    def roles_of(label: str) -> set[str]:
+        given = {own[form] for form in (*keys(label), key(label)) if form in own}
+        fits = matching.roles_by_name(label)
+        is_id = {"particle"} if key(label) in ("label", "name", "tag") else set()
+        return given | is_id | {role for role, fit in fits.items() if fit.tier == USUAL}
+
+    return roles_of
+
+
 @contextmanager
 def open_reading(
     source: Openable,
@@ -43,15 +56,7 @@ def open_reading(
     encoding: str | None = None,
 ) -> Iterator["Reading"]:
     """Begin to read a source. `chosen` holds the user's names, and `option` is its keyword."""
-    own = {key(signed(name)[0]): role for role, name in chosen.items() if isinstance(name, str)}
-
-    def roles_of(label: str) -> set[str]:
-        given = {own[form] for form in (*keys(label), key(label)) if form in own}
-        fits = matching.roles_by_name(label)
-        is_id = {"particle"} if key(label) in ("label", "name", "tag") else set()
-        return given | is_id | {role for role, fit in fits.items() if fit.tier == USUAL}
-
-    with open_source(source, roles_of, sheet, encoding) as contents:
+    with open_source(source, known_roles(chosen), sheet, encoding) as contents:
         wholes = {signed(str(name))[0].rpartition(":")[0] for name in chosen.values()}
         with maybe_a_mesh(contents):
             reading = Reading(matching.with_components(contents, wholes), scale, option, chosen)
@@ -137,7 +142,22 @@ class Reading(Ledger):
             for role in [role for role in wanted if role in family]:
                 found[role] = self.take(self._only(role, family), role)
                 wanted.remove(role)
+        self._check_garbled([role for role in roles if role not in self.chosen], found, pool)
         return {role: found[role] for role in roles if role in found}
+
+    def _check_garbled(
+        self, roles: list[str], found: Mapping[str, Variable], pool: list[Variable]
+    ) -> None:
+        """A column whose header is damaged must not be left out, or replaced, without a word."""
+        for variable in (v for v in pool if v.column is not None and v.identity not in self.roles):
+            for role in (role for role in roles if matching.is_garbled(variable.label, role)):
+                if role not in found:
+                    raise InputError(
+                        f"The header of {self.describe(variable)} seems damaged. Correct it, or "
+                        f"give {self.advice(**{role: variable})} and its unit, or "
+                        f"{{{role} = 'none'}}."
+                    )
+                self.pass_over(variable, role, "its header seems damaged")
 
     def pass_over(self, variable: Variable, role: str, reason: str) -> None:
         """Leave out a variable that may well have this role, and warn of it."""

@@ -1,7 +1,7 @@
 """What every container gives: variables with their labels, units and attributes."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -18,6 +18,8 @@ ON_CELLS = " on cells"  # ends the label of a variable that the points have too
 PART = "part"  # runs along a file's cells, structs or numbered groups
 ALIAS = "jaxparticles_alias"  # an attribute that stands in for the label
 UNNAMED = ""  # a dimension that the file does not name
+# The roles that a variable with this label could have. They tell a header from the text around it.
+RolesOf = Callable[[str], set[str]]
 
 
 class NotAGrid(InputError):
@@ -117,11 +119,17 @@ class Variable:
         """The same variable with its stored values arranged in another way."""
         return replace(self, data=values, dims=dims)
 
+    def known_as(self, name: str) -> "Variable":
+        """The same variable, with its role looked up under this name."""
+        return replace(self, attrs={**self.attrs, ALIAS: name})
+
     def component(self, axis: int, index: int, name: object) -> "Variable":
         """One entry along an axis of this variable, labelled as ParaView does: "U:0"."""
         stem = self.label if self.text("units") else split_label(self.label)[0]
         dims = self.dims[:axis] + self.dims[axis + 1 :]
         attrs = {**self.attrs, "units": self.unit}
+        if self.text(ALIAS):
+            attrs[ALIAS] = f"{self.name}:{name}"
         data = _Entry(self.data, axis, index)
         return replace(self, label=f"{stem}:{name}", data=data, dims=dims, attrs=attrs)
 

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 
 from jaxparticles.errors import InputError
 from jaxparticles.io.sources.foam import foam_case
+from jaxparticles.io.sources.patterns import folder_format
 from jaxparticles.io.text.decoding import read_bytes
 
 _PVD = re.compile(rb"<VTKFile[^>]*type\s*=\s*.Collection")
@@ -52,6 +53,8 @@ def files_behind(path: Path) -> list[Path]:
     """The files that hold a source's numbers: itself, and any that it stands for."""
     if case := foam_case(path):
         return case.files()
+    if folder_format(path):
+        return sorted(filter(Path.is_file, path.rglob("*")))
     names = [name for listed in listed_in(str(path)) or () for name in listed.paths]
     if path.is_file() and _PARTS.search(read_bytes(path, 1000)):
         found = re.findall(rb"""\b(?:Source|file)\s*=\s*["'](.+?)["']""", read_bytes(path))

@@ -13,7 +13,9 @@ from jaxparticles.io.sources.contents import Contents, columns
 _START = re.compile(r"(\s*#.*\n)*\s*(TITLE|FILETYPE|VARIABLES)\s*=", re.IGNORECASE)
 _QUOTED = r'"(?:\\"(?![\s,]|$)|[^"])*"'
 _HEADER_LINES = re.compile(r"((?:^[ \t,]*+(?!nan|inf)[^\d\s.+-].*\n\s*?)+)", re.I | re.M)
-_SETTING = re.compile(rf"(\w+)\s*=\s*({_QUOTED}|\([^)]*\)|[^\s,]+)|{_QUOTED}|\b(ZONE)\b", re.I)
+_LIST = r"\([^)]*\)|(?:\[[^\]]*\](?:\s*=\s*\w+)?[ ,]*)+"
+_SETTING = re.compile(rf"(\w+)\s*=\s*({_QUOTED}|{_LIST}|[^\s,]+)|{_QUOTED}|\b(ZONE)\b", re.I)
+_CORNERS = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4, "TETRAHEDRON": 4, "BRICK": 8}
 _NAMES = re.compile(
     rf"\bVARIABLES\s*=((?:[\s,]*(?:{_QUOTED}|(?!ZONE\b|\w*AUXDATA\b|\w+\s*=)[^\s,\"]+))+)", re.I
 )
@@ -102,8 +104,14 @@ def _zone(
     nodes, cells = math.prod(shape), elements or math.prod(max(n - 1, 1) for n in shape)
     sizes = [cells if i in centred else nodes for i in own]
     needed = sum(sizes)
-    if not nodes or len(values) < needed or (len(values) > needed and not elements):
-        raise ValueError(f"it has {len(values)} numbers, but its header announces {needed}")
+    # What follows the values must be the corners of the cells, unless an earlier zone has them.
+    kind = (settings.get("ZONETYPE") or settings.get("ET", "")).upper().removeprefix("FE")
+    rest, listed = values[needed:], elements * _CORNERS.get(kind, 0)
+    is_mesh = rest.size == listed if listed else elements and not (rest % 1).any()
+    if not nodes or len(values) < needed or (rest.size and not is_mesh):
+        raise ValueError(
+            f"it has {len(values)} numbers, but its header announces {needed + listed}"
+        )
 
     packing = (settings.get("DATAPACKING") or settings.get("F", "")).upper()
     # The default has changed between versions, so the first line decides.
@@ -117,7 +125,7 @@ def _zone(
     if not any(is_velocity(labels[i]) for i in centred):
         return zone, [np.full(nodes, np.nan) if i in centred else a for i, a in enumerate(zone)]
     if elements:
-        corners = values[needed:].astype(int).reshape(elements, -1).T - 1
+        corners = rest.astype(int).reshape(elements, -1).T - 1
     else:
         ends = [(slice(1, None), slice(-1)) if n > 1 else (slice(None),) for n in shape]
         corners = np.array([np.arange(nodes).reshape(shape)[at].ravel() for at in product(*ends)])

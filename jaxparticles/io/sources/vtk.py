@@ -20,23 +20,30 @@ from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 from jaxparticles.errors import InputError
-from jaxparticles.io.sources.contents import CELL, ON_CELLS, ROW, Contents, NotAGrid, Variable
+from jaxparticles.io.sources.contents import (
+    CELL,
+    ON_CELLS,
+    ROW,
+    Contents,
+    NotAGrid,
+    RolesOf,
+    Variable,
+)
 
 # The bits of vtkGhostType that blank a point and a cell.
 _HIDDEN_POINT, _HIDDEN_CELL = 2, 32
 _COPIED_CELL = 1  # another part of the mesh has it too
 
 
-def vtk_contents(where: str, path: str, is_xml: bool) -> Contents:
+def vtk_contents(where: str, path: str, is_xml: bool, roles_of: RolesOf) -> Contents:
     data = read_data(where, path, is_xml)
     if not isinstance(data, vtkDataSet):
         raise NotAGrid(f"{where} is not a single VTK dataset.")
     has_cells = isinstance(data, vtkPointSet) and data.GetMaxSpatialDimension() > 1
     points, cells = data.GetPointData(), data.GetCellData()
     if isinstance(data, vtkPointSet):
-        widths = [points.GetAbstractArray(i).GetNumberOfComponents() for i in _range(points)]
         hidden = _HIDDEN_POINT
-        if max(widths, default=0) < 2 and cells.GetNumberOfArrays():
+        if _claim(cells, roles_of) > _claim(points, roles_of):
             centres = vtkCellCenters()
             centres.SetInputData(data)
             centres.Update()
@@ -55,6 +62,15 @@ def vtk_contents(where: str, path: str, is_xml: bool) -> Contents:
             variables += variables_of(cells, sizes, _HIDDEN_CELL, beside=points)
     variables += variables_of(data.GetFieldData(), {})
     return Contents(where, variables, has_cells=has_cells)
+
+
+def _claim(arrays: vtkFieldData, roles_of: RolesOf) -> tuple[bool, bool, bool]:
+    """How likely these arrays are to hold the velocity: by their names, and then their widths."""
+    found = list(filter(None, map(arrays.GetArray, _range(arrays))))
+    widths = {array.GetName() or "": array.GetNumberOfComponents() for array in found}
+    labels = [name if n == 1 else f"{name}:{i}" for name, n in widths.items() for i in range(n)]
+    roles = {role for label in labels for role in roles_of(label)} & {*"uvw"}
+    return len(roles) > 1, max(widths.values(), default=0) > 1, bool(found)
 
 
 @contextmanager

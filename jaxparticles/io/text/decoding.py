@@ -45,6 +45,8 @@ _SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "xls",
     b"#!TDV": "Tecplot",
     b"#!SZPLT": "Tecplot",
+    b"PAR1\x15": "Parquet",
+    b"ARROW1\0": "Feather",
     b"\x93NUMPY": "npy",
     b"MATLAB 5.0": "MATLAB",
     b"MATLAB 7.3": "MATLAB",

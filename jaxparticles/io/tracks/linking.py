@@ -50,7 +50,12 @@ def link(reading: Reading, layout: Layout, time: np.ndarray, position: np.ndarra
         return Links(list(ids), np.arange(time.size) % count)
     for track in (ragged, padded_tracks(reading, layout, time)):
         if track is not None:
-            numbers = np.asarray(layout.position.attrs.get("parts", np.arange(track.max() + 1)))
+            numbers = np.arange(track.max() + 1)
+            if (parts := layout.position.attrs.get("parts")) is not None:
+                if track[: layout.position.shape[-1]].any():  # each part is a frame
+                    _doubt_places(reading, layout, seen)
+                else:
+                    numbers = np.asarray(parts)
             return Links(list(map(_identity, numbers.tolist())), track)
     if found := _by_other_column(reading, layout, time, position):
         return found
@@ -58,6 +63,14 @@ def link(reading: Reading, layout: Layout, time: np.ndarray, position: np.ndarra
     titles = [cell for row in reading.contents.titles for cell in row if cell]
     is_named = len(titles) == 1 and reading.contents.has_header and reading.is_text
     return Links([titles[0] if is_named else 0], np.zeros(time.size, int))
+
+
+def _doubt_places(reading: Reading, layout: Layout, seen: np.ndarray) -> None:
+    if np.ptp(seen.reshape(layout.position.shape).sum(axis=1)):
+        reading.doubt(
+            f"The frames of {reading.where} have no ids and differ in their numbers of particles. "
+            "Each particle was taken to keep its place in the list. Store an id beside it."
+        )
 
 
 def _by_other_column(

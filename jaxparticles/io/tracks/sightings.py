@@ -53,6 +53,7 @@ def find_layout(reading: Reading) -> Layout:
         raise geographic_error(reading.where)
     if not found:
         raise _lacking(reading, "a coordinate (x, y or z)")
+    _doubt_unnamed(reading, found)
     first = next(iter(found.values()))
     for role, variable in list(found.items()):
         if (variable.shape, variable.dims) != (first.shape, first.dims):
@@ -66,7 +67,7 @@ def find_layout(reading: Reading) -> Layout:
     beside = [v for v in reading.unused() if _axes(v, first) is not None or _is_ragged(reading, v)]
     clocks = [v for v in beside if _axes(v, first) is not None and v.shape]
     has_ids = any(v.shape == first.shape and is_usual(v, "particle") for v in beside)
-    if has_ids and "parts" in first.attrs:  # one group for each frame
+    if "parts" in first.attrs and (has_ids or in_frames(first)):  # one group for each frame
         clocks.append(frames("snapshot", np.asarray(first.attrs["parts"]), PART))
     role, clock = _clock(reading, clocks)
     usual = [variable for variable in beside if is_usual(variable, "particle")]
@@ -75,6 +76,23 @@ def find_layout(reading: Reading) -> Layout:
         role == "frame",
         reading.find("particle", among=usual).get("particle"),
     )
+
+
+def in_frames(position: Variable) -> bool:
+    """Whether the numbered groups are named as frames, like H5Part's "Step#0"."""
+    return "frame" in matching.roles_by_name(position.label.rpartition("/")[0].rpartition("/")[2])
+
+
+def _doubt_unnamed(reading: Reading, found: dict[str, Variable]) -> None:
+    """Warn of a length of unknown meaning beside coordinates that lack x or y."""
+    unit = next(iter(found.values())).unit
+    for role in sorted({*"xy"} - found.keys() - reading.chosen.keys())[:1] if unit else ():
+        for other in reading.unused():
+            if other.unit == unit and not matching.roles_by_name(other.label):
+                reading.doubt(
+                    f"{reading.where} has no {role}, and {other.title} is not used. Give "
+                    f"{reading.advice(**{role: other})} to read it, or {{{role} = 'none'}}."
+                )
 
 
 def _lacking(reading: Reading, what: str) -> InputError:

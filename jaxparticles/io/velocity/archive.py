@@ -68,6 +68,7 @@ class Archive:
         self.surveys: list[Survey] = []
         self._files: list[tuple[str, Callable[[], np.ndarray], list[bytes]]] = []
         self._held: dict[int, np.ndarray] = {}
+        self._cuts: tuple[slice, ...] = ()
 
     def add(self, name: str, velocity: np.ndarray, read: Callable[[], np.ndarray]) -> None:
         """Take a file's (nt, nx, ny[, nz], components) array, and a way to read it again."""
@@ -80,6 +81,11 @@ class Archive:
     def keep(self, order: np.ndarray) -> None:
         """Go on with these snapshots alone, in this order."""
         self.surveys = [self.surveys[number] for number in order]
+
+    def crop(self, cuts: tuple[slice, ...]) -> None:
+        """Go on with these nodes alone."""
+        self.axes = tuple(nodes[cut] for nodes, cut in zip(self.axes, cuts, strict=True))
+        self.shape, self._cuts = (*map(len, self.axes), self.shape[-1]), cuts
 
     @property
     def nbytes(self) -> int:
@@ -112,7 +118,9 @@ class Archive:
         """These snapshots as one array."""
         wanted = [self.surveys[number] for number in numbers]
         files = {survey.file for survey in wanted}
-        held = self._held = {file: array for file, array in self._held.items() if file in files}
+        held = self._held
+        if not self.is_small:
+            held = self._held = {file: array for file, array in held.items() if file in files}
         masks, copies = {survey.mask for survey in wanted}, _COPIES
         if any(masks):  # The table doubles for each axis that crosses a mask.
             copies += 2 ** (len(self.axes) + (len(masks) > 1))
@@ -127,8 +135,15 @@ class Archive:
         for row, survey in enumerate(wanted):
             if survey.file not in held:
                 held[survey.file] = self._read(survey.file)
-            velocity[row] = held[survey.file][survey.place]
+            velocity[row] = held[survey.file][survey.place][self._cuts]
         return velocity
+
+    def one(self, number: int) -> np.ndarray:
+        """One snapshot. The file before it is held too, since a restart's repeats come in turns."""
+        file, place = self.surveys[number][:2]
+        if file not in self._held:
+            self._held = dict(list(self._held.items())[-1:]) | {file: self._read(file)}
+        return self._held[file][place]
 
     def samples(self) -> np.ndarray:
         """The first two snapshots, and those that vary most along each axis.

@@ -12,7 +12,8 @@ from jaxparticles.io.roles.names import COMPONENT_ALONG, VERTICAL
 from jaxparticles.io.roles.reading import Reading
 from jaxparticles.io.roles.values import as_unpacked, unpacked
 from jaxparticles.io.sources.contents import PART, UNNAMED, Variable, frames
-from jaxparticles.io.velocity.field import Found
+from jaxparticles.io.velocity.field import Found, Request
+from jaxparticles.io.velocity.nodes import at_places, is_index, spaced
 from jaxparticles.io.velocity.points import not_found
 
 
@@ -32,10 +33,12 @@ def squeeze(reading: Reading) -> None:
     reading.rearrange(map(squeezed, reading.contents.variables))
 
 
-def from_arrays(reading: Reading, components: Found, order: str | None) -> Found:
+def from_arrays(reading: Reading, components: Found, request: Request) -> Found:
     """Name the axes of the arrays. Returns the coordinates and the components."""
     first = next(iter(components.values()))
-    found = _coordinates(reading, components)
+    found, order = _coordinates(reading, components), request.order
+    if request.spacing:
+        found |= _spaced(reading, components, found, request)
     single = {role: found.pop(role) for role in list(found) if found[role].size == 1}
     if len(found.keys() - {"t"}) < 2:
         raise not_found(reading)
@@ -96,6 +99,27 @@ def _coordinates(reading: Reading, components: Found) -> Found:
                 raise InputError(f"{reading.describe(variable)} differs between the snapshots.")
             found[role] = variable.holding(values[0], *variable.dims[1:])
     return found
+
+
+def _spaced(reading: Reading, components: Found, found: Found, request: Request) -> Found:
+    """Coordinates for the axes that have none. Only `order` can tell which axis is which."""
+    first, order, made = next(iter(components.values())), request.order, {}
+    if isinstance(order, str) and PART in first.dims:
+        order = "t" + order.replace("t", "")
+    ranks = {len(component.shape) for component in components.values()}
+    if not isinstance(order, str) or ranks != {len(order)}:
+        raise InputError(
+            f"With `spacing`, give `order` too: a letter for each axis of {first.title} "
+            f"{first.shape} in {reading.where}, such as 'yx' or 'tzyx'."
+        )
+    for role in sorted(request.spacing.keys() & {*order}):
+        if role not in found or is_index(found[role]):
+            across = next(v for r, v in components.items() if r != COMPONENT_ALONG[role])
+            index = np.arange(across.shape[order.index(role)])
+            if role in found:
+                reading.leave(found[role], "`spacing` takes its place")
+            made[role] = spaced(reading, request.spacing, role, index, UNNAMED)
+    return made
 
 
 def _is_field(reading: Reading, variable: Variable) -> bool:
@@ -217,7 +241,5 @@ def _line(reading: Reading, coordinate: Variable, along: int) -> np.ndarray:
 def _between(reading: Reading, usual: Variable, axis: str, size: int) -> Variable:
     """Nodes halfway between the given ones; or one more than those, with the given ones halfway."""
     nodes = _line(reading, usual, usual.dims.index(axis))
-    if size < nodes.size:
-        return as_unpacked(usual, (nodes[1:] + nodes[:-1]) / 2, UNNAMED)
-    faces = [1.5 * nodes[0] - 0.5 * nodes[1], *(nodes[1:] + nodes[:-1]) / 2]
-    return as_unpacked(usual, np.array([*faces, 1.5 * nodes[-1] - 0.5 * nodes[-2]]), UNNAMED)
+    wanted = np.arange(size) - (size - nodes.size) / 2
+    return as_unpacked(usual, at_places(nodes, np.arange(nodes.size), wanted), UNNAMED)

@@ -15,6 +15,14 @@ from jaxparticles.io.roles.values import unpacked
 from jaxparticles.io.sources.contents import Variable, frames
 from jaxparticles.io.text.units import unit_kind
 from jaxparticles.io.velocity.field import Found, Request
+from jaxparticles.io.velocity.nodes import (
+    are_fellows,
+    axis_of,
+    carried_over,
+    index_along,
+    is_index,
+    spaced,
+)
 from jaxparticles.io.velocity.points import index_doubt
 
 
@@ -37,7 +45,9 @@ def dimensions(
     for name, size in zip(variable.dims, variable.shape, strict=True):
         if size == 0:
             raise InputError(f"{reading.where} holds no data: its dimension '{name}' is empty.")
-        role, line = _coordinate(reading, variable, name, known)
+        role, line, is_true = _coordinate(reading, variable, name, known)
+        if not is_true and size > 1 and (fellow := _from_fellow(reading, variable, name, known)):
+            role, line = fellow
         is_clock = matching.roles_by_name(name).keys() & {"t", "frame"}
         if line is None and is_clock and size > 1:
             role, line = "t", frames(name, np.arange(size), name)
@@ -72,17 +82,56 @@ def counts_frames(reading: Reading, clock: Variable) -> bool:
 
 def _coordinate(
     reading: Reading, variable: Variable, dim: str, known: Found
-) -> tuple[str | None, Variable | None]:
-    """The best coordinate. One that only counts the nodes, or is no length, gives way to others."""
+) -> tuple[str | None, Variable | None, bool]:
+    """The best coordinate, its role, and whether it holds true positions.
+
+    One that only counts the nodes, or is no length, gives way to others.
+    """
     fallback: tuple[str | None, Variable | None] = None, None
     for role, candidate, is_known in _candidates(reading, variable, dim, known):
         if (line := _line(candidate, dim)) is None:
             continue
-        is_poor = not role or matching.is_geographic(line) or _is_level(line) or _counts(line)
+        is_poor = not role or matching.is_geographic(line) or _is_level(line) or is_index(line)
         if is_known or not is_poor:
-            return role, line
+            return role, line, True
         fallback = fallback if fallback[1] else (role, line)
-    return fallback
+    return *fallback, False
+
+
+def _from_fellow(
+    reading: Reading, variable: Variable, dim: str, known: Found
+) -> tuple[str, Variable] | None:
+    """On a staggered grid, the true coordinate may be stored for the centres alone."""
+    size, found = variable.shape[variable.dims.index(dim)], []
+    holders = {d: v for v in reading.contents.variables for d in v.dims if d not in variable.dims}
+    for other, holder in holders.items():
+        if other and are_fellows(reading, dim, other):
+            role, line, is_true = _coordinate(reading, holder, other, known)
+            if line and is_true and role in ("x", "y", "z"):
+                if moved := carried_over(reading, line, dim, size):
+                    found.append((role, moved))
+                elif role in known:
+                    raise InputError(
+                        f"Nothing in {reading.where} shows where the nodes of '{dim}' lie among "
+                        f"those of '{other}'. Give '{dim}' a coordinate, and pass that dataset."
+                    )
+    return found[0] if found else None
+
+
+def with_spacing(reading: Reading, components: Found, known: Found, request: Request) -> Found:
+    """The coordinates that `spacing` gives to named dimensions without any."""
+    made: Found = {}
+    for role in request.spacing:
+        # The centres are the nodes of a component that does not point along the axis.
+        across = next(v for r, v in components.items() if r != names.COMPONENT_ALONG[role])
+        for dim, size in zip(across.dims, across.shape, strict=True):
+            is_free = size > 1 and axis_of(reading, dim) == role
+            if is_free and not _coordinate(reading, across, dim, known)[2]:
+                index = index_along(reading, dim, size)
+                index = np.arange(size) if index is None else index - index.min()
+                made[role] = spaced(reading, request.spacing, role, index, dim)
+    reading.rearrange([*reading.contents.variables, *made.values()])
+    return made
 
 
 def _candidates(
@@ -94,7 +143,7 @@ def _candidates(
     own = matching.roles_by_name(dim).keys() & {*"xyzt"}
     group = variable.label.rpartition("/")[0]
     for other in reading.contents.variables:
-        if dim not in other.dims or not set(other.dims) <= set(variable.dims):
+        if dim not in other.dims:
             continue
         place, _, leaf = other.label.rpartition("/")
         if other.shape[other.dims.index(dim)] != variable.shape[variable.dims.index(dim)]:
@@ -108,6 +157,7 @@ def _candidates(
         if is_known or is_own or may_be:
             rank = (
                 not is_known,
+                not set(other.dims) <= set(variable.dims),
                 place != group,
                 leaf not in listed,
                 not is_own,
@@ -137,11 +187,6 @@ def _line(variable: Variable, dim: str) -> Variable | None:
     return variable.holding(values[0], dim) if is_line else None
 
 
-def _counts(line: Variable) -> bool:
-    is_plain = not unit_kind(line.unit) and line.data.dtype.kind in "fiu"
-    return is_plain and matching.counts(line.load())
-
-
 def _is_level(line: Variable) -> bool:
     """Whether a vertical coordinate is no height: a sigma, a pressure or a model's level."""
     is_named = matching.is_named(line, names.LEVELS) or names.LEVELS.fullmatch(line.unit.lower())
@@ -158,7 +203,8 @@ def check_dimensions(reading: Reading, dims: list[Dimension]) -> None:
             raise InputError(
                 f"Cannot tell whether the dimension '{dim.name}' of {where} is x, y, z or t: it "
                 "has no coordinate that says so, or the grid is curvilinear or unstructured. Name "
-                f"its coordinate, as in variables = {{x = 'NAME'}}, or keep one entry with "
+                f"its coordinate, as in variables = {{x = 'NAME'}}; give `spacing` and `order` "
+                "if it has none; or keep one entry with "
                 f"select = {{{dim.name} = {dim.values[0]:.10g}}}."
             )
     roles = [dim.role for dim in dims]
@@ -187,12 +233,22 @@ def _check_lengths(reading: Reading, dim: Dimension) -> None:
             f"or keep one level with select = {{{dim.name} = {dim.values[0]:.10g}}}. If they are "
             f"heights after all, give {reading.advice(z=line)}."
         )
-    if is_named or (line and role and not _counts(line)):
+    is_given = line and role in reading.given and line.identity == reading.given[role].identity
+    if is_given or (line and role and ("spacing" in line.attrs or not is_index(line))):
         return
     # The dimension only counts the nodes, so the true positions may be stored beside it.
     if role != "z" and any(map(matching.is_geographic, beside)):
         raise geographic_error(reading.where)
-    for other in beside if line and role else ():
-        if other.dims == (dim.name,) and unit_kind(other.unit) == "length":
-            assert line and role
+    if not (line and role):
+        return
+    for other in (v for v in reading.contents.variables if v.size > 1 and not is_index(v)):
+        is_stored = role != "z" and matching.match(other, role) and not objection(other, role)
+        if other is reading.given.get(role) or (is_stored and unit_kind(other.unit) == "length"):
+            raise InputError(
+                f"{reading.describe(line)} only counts the nodes, and the positions in "
+                f"{other.title} do not run along it alone, as on a curvilinear or turned grid. "
+                "Interpolate the field onto a rectangular grid. If the counts are lengths after "
+                f"all, give {reading.advice(**{role: line})}."
+            )
+        if other in beside and other.dims == (dim.name,) and unit_kind(other.unit) == "length":
             reading.doubt(index_doubt(reading, role, line, other))

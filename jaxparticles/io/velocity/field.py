@@ -1,14 +1,19 @@
 """What the steps of reading a velocity share: the user's request, and the field that results."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
+from jaxparticles.errors import InputError
 from jaxparticles.io.sources.contents import Variable
+from jaxparticles.numerics.resources import host_memory
 
 Found = dict[str, Variable]  # by role
+# The file's numbers, the field, the stacked array and the flow's table coexist for a moment.
+_COPIES = 4
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Request:
     periodic: frozenset[str]  # the file's axes that are
     is_series: bool
     has_times: bool  # the user gives the times, so the file's need no unit
+    spacing: Mapping[str, float]  # by the file's axes; empty if it was not given
 
     @property
     def defers_time(self) -> bool:
@@ -39,3 +45,12 @@ class Field:
     select_time: object = None  # the user's selection of times, if it has yet to be made
     counts_frames: bool = False  # whether frame_rate scaled the times
     is_displacement: bool = False  # whether the vectors are distances between two images
+
+
+def require_room(where: str, shape: list[int], components: int) -> None:
+    needed = _COPIES * 8 * components * math.prod(shape)
+    if needed > host_memory().total:
+        raise InputError(
+            f"The {' × '.join(map(str, shape))} nodes of {where} need about {needed / 2**30:.0f} "
+            "GiB, more than the memory here. Keep a part of them with `select`."
+        )

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from jaxparticles.errors import InputError, unknown
+from jaxparticles.flows.grid.periodic import overlap
 from jaxparticles.io.roles.names import COMPONENT_ALONG
 from jaxparticles.io.roles.reading import Reading
 from jaxparticles.io.velocity.dimensions import Dimension, check_dimensions
 from jaxparticles.io.velocity.field import Request
-from jaxparticles.numerics.arrays import as_numbers
+from jaxparticles.io.velocity.steps import SAME_TIME, find_repeats
+from jaxparticles.numerics.arrays import ArrayLike, as_numbers
 
 Index = tuple[int | slice, ...]
 
@@ -55,13 +58,18 @@ class Grid:
                 place = _places(dim, target.values[at], target.role in self.periodic)
                 if np.isnan(place).any() or (exactly and (place % 1).any()):
                     return None
-                low, high = (f(place).astype(int) % dim.values.size for f in (np.floor, np.ceil))
-                at = slice(min(low.min(), high.min()), max(low.max(), high.max()) + 1)
+                low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
+                wraps = low.min() < 0 or high.max() >= dim.values.size
+                at = slice(0, None) if wraps else slice(low.min(), high.max() + 1)
                 between.append((len(targets), low - at.start, high - at.start, place % 1))
             index.append(at)
             targets.append(target.name)
         values = load(tuple(index))
         for axis, low, high, share in between:
+            size = values.shape[axis]
+            if low.min() < 0 or high.max() >= size:  # The node beyond is a period from one within.
+                period = size - overlap(np.moveaxis(values, axis, 0))
+                low, high = (end + period * (1 * (end < 0) - (end >= size)) for end in (low, high))
             below, above = (np.moveaxis(values, axis, -1)[..., end] for end in (low, high))
             with np.errstate(invalid="ignore"):
                 mixed = np.where(share == 0, below, (1 - share) * below + share * above)
@@ -107,6 +115,13 @@ def common_grid(reading: Reading, own: Mapping[str, list[Dimension]], request: R
     for name, wanted in request.select.items():
         if request.defers_time and name in clocks:
             select_time = wanted
+        elif name in clocks and name in by_name and _is_untidy(clock := by_name[name]):
+            # The repeats are sorted out first, among those that may be wanted.
+            inside = _inside(clock, name, wanted, reading.where)
+            if inside.size > 1:
+                picks[clock.name], select_time = slice(inside[0], inside[-1] + 1), wanted
+            else:
+                picks[clock.name] = pick(clock, name, wanted, reading.where)
         elif name not in by_name:
             raise unknown("coordinate to select", name, by_name)
         else:
@@ -114,6 +129,12 @@ def common_grid(reading: Reading, own: Mapping[str, list[Dimension]], request: R
     grid = Grid(dims, picks, request.periodic, select_time)
     check_dimensions(reading, grid.kept)
     return grid
+
+
+def _is_untidy(clock: Dimension) -> bool:
+    """Whether times go back, or repeat."""
+    steps = np.diff(clock.values)
+    return bool((steps < 0).any() or find_repeats(clock.values, SAME_TIME).size)
 
 
 def _common(
@@ -146,13 +167,13 @@ def off_grid(reading: Reading, own: Mapping[str, list[Dimension]]) -> InputError
     )
 
 
-def pick(dim: Dimension, name: str, wanted: object, where: str) -> int | slice:
-    """The index of one value, or the indices within a range."""
+def _inside(dim: Dimension, name: str, wanted: object, where: str) -> np.ndarray:
     limits = as_numbers(f"select.{name}", wanted)
     if limits.shape not in ((), (2,)):
         raise InputError(f"select.{name} must be one value or [low, high], not {wanted!r:.60}.")
     values = dim.values
-    slack = 1e-3 * np.abs(np.diff(values)).min() if values.size > 1 else 1e-6 * abs(values[0])
+    steps = np.delete(np.diff(ordered := np.sort(values)), find_repeats(ordered, SAME_TIME))
+    slack = 1e-3 * steps.min() if steps.size else 1e-6 * abs(values[0])
     inside = np.flatnonzero((values >= limits.min() - slack) & (values <= limits.max() + slack))
     if not inside.size:
         nearest = np.sort(values[np.argsort(np.abs(values - limits.mean()))[:6]])
@@ -161,7 +182,13 @@ def pick(dim: Dimension, name: str, wanted: object, where: str) -> int | slice:
             f"{where} has no {name} {'in' if limits.ndim else 'equal to'} {wanted}. The nearest "
             f"values{unit} are {', '.join(f'{value:.10g}' for value in nearest)}."
         )
-    if inside.size == 1 and limits.ndim and values.size > 1:
+    return inside
+
+
+def pick(dim: Dimension, name: str, wanted: object, where: str) -> int | slice:
+    """The index of one value, or the indices within a range."""
+    inside, values = _inside(dim, name, wanted, where), dim.values
+    if inside.size == 1 and np.ndim(cast(ArrayLike, wanted)) and values.size > 1:
         raise InputError(
             f"select.{name} = {wanted} holds only one value of {where}. Widen the range, or "
             f"select {values[inside[0]]:.10g} itself for a flow that does not vary along {name}."

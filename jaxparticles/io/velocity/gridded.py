@@ -1,9 +1,9 @@
 """The velocity field of one source: its components found, selected, masked and scaled."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -14,18 +14,21 @@ from jaxparticles.io.roles.masks import masked, possible_masks
 from jaxparticles.io.roles.names import COMPONENT_ALONG
 from jaxparticles.io.roles.reading import Reading, maybe_a_mesh
 from jaxparticles.io.roles.values import unpacked
-from jaxparticles.io.sources.contents import UNNAMED, Variable
+from jaxparticles.io.sources.contents import PART, UNNAMED, Variable
 from jaxparticles.io.text.units import FRAME
 from jaxparticles.io.velocity import plausibility
 from jaxparticles.io.velocity.arrays import from_arrays, squeeze
-from jaxparticles.io.velocity.dimensions import Dimension, counts_frames, dimensions, time_dimension
-from jaxparticles.io.velocity.field import Field, Found, Request
+from jaxparticles.io.velocity.dimensions import (
+    Dimension,
+    counts_frames,
+    dimensions,
+    time_dimension,
+    with_spacing,
+)
+from jaxparticles.io.velocity.field import Field, Found, Request, require_room
 from jaxparticles.io.velocity.grid import Grid, Index, common_grid, off_grid
-from jaxparticles.io.velocity.points import from_points, name_columns, not_found
-from jaxparticles.numerics.resources import host_memory
-
-# The file's numbers, the field, the stacked array and the flow's table coexist for a moment.
-_COPIES = 4
+from jaxparticles.io.velocity.headerless import name_columns
+from jaxparticles.io.velocity.points import from_points, not_found
 
 
 def read_field(reading: Reading, request: Request) -> Field:
@@ -37,6 +40,7 @@ def read_field(reading: Reading, request: Request) -> Field:
         if dim.coordinate and dim.role:
             reading.take(dim.coordinate, dim.role)
     grid = common_grid(reading, own, request)
+    _check_named(reading, own, grid)
     dims = grid.kept
     require_room(reading.where, [dim.values.size for dim in dims], len(components))
     plausibility.check_third_component(reading, components, dims)
@@ -79,20 +83,17 @@ def read_field(reading: Reading, request: Request) -> Field:
     )
 
 
-def require_room(where: str, shape: list[int], components: int) -> None:
-    needed = _COPIES * 8 * components * math.prod(shape)
-    if needed > host_memory().total:
-        raise InputError(
-            f"The {' × '.join(map(str, shape))} nodes of {where} need about {needed / 2**30:.0f} "
-            "GiB, more than the memory here. Keep a part of them with `select`."
-        )
-
-
 def _find(reading: Reading, request: Request) -> tuple[Found, Found]:
     """The components on named dimensions, and the coordinates whose roles are already known."""
     if not reading.contents.has_header:
         name_columns(reading)
     elif not reading.is_table:
+        if request.order is not None and (request.spacing or "is_tree" in reading.contents.attrs):
+            unnamed = (
+                v.holding(v.data, *(d if d == PART else UNNAMED for d in v.dims))
+                for v in reading.contents.variables
+            )
+            reading.rearrange(unnamed)
         squeeze(reading)
     components = reading.find(*"uvw", among=[v for v in reading.unused() if v.shape])
     ranks = {len(variable.shape) for variable in components.values()}
@@ -100,6 +101,13 @@ def _find(reading: Reading, request: Request) -> tuple[Found, Found]:
         reading.pass_over(components.pop("w"), "w", "it has other dimensions than u")
     if len(components) < 2:
         raise not_found(reading)
+    if (
+        len({tuple(np.ravel(cast(list, v.attrs.get("parts", [])))) for v in components.values()})
+        > 1
+    ):
+        raise InputError(
+            f"The components in {reading.where} are not numbered alike. Is one missing?"
+        )
     _check_compass(reading, components)
     plausibility.check_wind(reading, components)
     first = next(iter(components.values()))
@@ -109,13 +117,31 @@ def _find(reading: Reading, request: Request) -> tuple[Found, Found]:
     if len(first.dims) == 1:
         known = from_points(reading, components)
     elif UNNAMED in first.dims:
-        known = from_arrays(reading, components, request.order)
+        known = from_arrays(reading, components, request)
     else:
         known = components | {r: v for r, v in reading.given.items() if r in (*"xyzt", "frame")}
+        known |= with_spacing(reading, components, known, request)
+    if request.spacing and not any("spacing" in variable.attrs for variable in known.values()):
+        raise InputError(
+            f"`spacing` is for arrays without coordinates, but no axis of {reading.where} seems to "
+            "lack them. Leave it out, or say which axis is which with `order`, such as 'yx'."
+        )
     if "t" in known and reading.roles.get(known["t"].identity) == "frame":
         known["t"] = replace(known["t"], attrs={**known["t"].attrs, "units": FRAME})
         reading.rearrange([*reading.contents.variables, known["t"]])
     return {role: known.pop(role) for role in components}, known
+
+
+def _check_named(reading: Reading, own: dict[str, list[Dimension]], grid: Grid) -> None:
+    """A coordinate that the user named must not be passed over for another."""
+    used = {dim.coordinate.identity for dims in own.values() for dim in dims if dim.coordinate}
+    for dim in grid.kept:
+        role, variable = dim.role, reading.given.get(dim.role or "")
+        if variable and dim.name in variable.dims and variable.identity not in used:
+            raise InputError(
+                f"{reading.describe(variable)} was named as {role}, but does not run along one "
+                "dimension of the velocity alone, as a coordinate of a rectangular grid does."
+            )
 
 
 def _prefer_group(reading: Reading, group: str) -> None:

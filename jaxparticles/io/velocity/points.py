@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from jaxparticles.errors import InputError
-from jaxparticles.io.axes import NONE
 from jaxparticles.io.roles import matching, names
 from jaxparticles.io.roles.flags import flag_column
 from jaxparticles.io.roles.masks import possible_masks
@@ -13,51 +12,8 @@ from jaxparticles.io.roles.reading import Reading, geographic_error
 from jaxparticles.io.roles.times import is_dated, read_times, with_date
 from jaxparticles.io.roles.values import as_unpacked
 from jaxparticles.io.sources.contents import Variable
-from jaxparticles.io.velocity.field import Found
-
-
-def name_columns(reading: Reading) -> None:
-    """Give the columns of a table without a header the roles that PIV programs give them."""
-    columns = reading.contents.variables
-
-    def assume(roles: dict[str, int]) -> None:
-        for role, index in roles.items():
-            is_free = role not in reading.given and columns[index] in reading.unused()
-            if is_free and reading.chosen.get(role) != NONE:
-                reading.given[role] = reading.take(columns[index], role)
-                reading.note(f"There is no header, so column {index} was taken for {role}.")
-
-    assume({role: index for index, role in enumerate("xyuv"[: len(columns)])})
-    is_explained = reading.chosen.keys() & {"z", "w", "t", "frame", *names.ROLES_OF_MASKS}
-    if len(columns) > 4 and not is_explained:
-        assume(_unnamed_masks(reading))
-
-
-def _unnamed_masks(reading: Reading) -> dict[str, int]:
-    """What follows x, y, u and v. OpenPIV and PIVlab use opposite senses."""
-    columns = reading.contents.variables
-    values = reading.numbers(columns[2:6])
-    is_absent, fifth = np.isnan(values[:, 0]), values[:, 2]
-    is_code = np.isin(fifth, (0, 1, 2, 3)).all()
-    if is_code and any("pivlab" in " ".join(row).lower() for row in reading.contents.titles):
-        return {"valid": 4}
-    if is_code and np.ptp(values[:, 0]) == 0 and "u" not in reading.chosen:
-        reading.doubt(
-            f"{reading.where} has no header. Column 2 was read as u, but is constant, as z would "
-            "be. Name the columns, as in variables = {x = 0, y = 1, u = 2, v = 3}."
-        )
-    if is_code and len(columns) <= 6 and np.isin(values[:, -1], (0, 1)).all():
-        zero_is_valid = (fifth[~is_absent] == 0).sum() > (~is_absent).sum() / 2
-        if zero_is_valid:
-            return {"mask": 4} if len(columns) == 5 else {"flags": 4, "mask": 5}
-    if is_code and is_absent[fifth == 0].all():
-        return {"valid": 4}
-    raise InputError(
-        f"{reading.where} has no header, and the meaning of its columns after x, y, u and v is not "
-        "clear. Give variables = {mask = 4} if that column (counted from 0) is 0 for good vectors, "
-        "{valid = 4} if it is 0 for bad ones, {w = 4} for a third component, or {mask = 'none'}. "
-        "If the columns are in another order, name them all."
-    )
+from jaxparticles.io.velocity.field import Found, require_room
+from jaxparticles.io.velocity.steps import find_gaps
 
 
 def from_points(reading: Reading, components: Found) -> Found:
@@ -85,7 +41,9 @@ def from_points(reading: Reading, components: Found) -> Found:
         is_same = np.unique(_flat(merged)).size == len(np.unique(values[:, : len(points)], axis=0))
         axes = merged if is_same else axes
     _doubt_indices(reading, found, points, axes, pool)
-    arranged = {r: as_unpacked(found[r], points[r][rows], r) for r, (rows, _) in axes.items()}
+    lines = {role: points[role][rows] for role, (rows, _) in axes.items()}
+    arranged: Found = dict(found)
+    _check_lattice(reading, axes)
     if clock := _clock(reading, pool, _flat(axes)):
         dated = is_dated(clock)
         times = read_times(reading, clock).seconds if dated else reading.numbers([clock])[:, 0]
@@ -93,8 +51,13 @@ def from_points(reading: Reading, components: Found) -> Found:
         axes["t"] = rows, _ = _nodes(times, 0)
         arranged["t"] = as_unpacked(clock, (clock.load() if dated else times)[rows], "t")
 
+    for role, line in lines.items():
+        full, places = _with_missing_nodes(reading, line)
+        arranged[role] = as_unpacked(found[role], full, role)
+        axes[role] = np.arange(full.size), places[axes[role][1]]
     shape, flat = tuple(rows.size for rows, _ in axes.values()), _flat(axes)
-    _check_filled(reading, shape, flat, vectors)
+    require_room(reading.where, list(shape), len(components))
+    _check_filled(reading, shape, flat, vectors, "t" in axes)
 
     def gridded(variable: Variable, column: np.ndarray) -> Variable:
         nodes = np.full(math.prod(shape), np.nan)
@@ -118,7 +81,10 @@ def not_found(reading: Reading) -> InputError:
         return geographic_error(reading.where)
     example = "names or indices, as in variables = {x = 0, y = 1, u = 2, v = 3}"
     if not reading.is_table:
-        example = "names, as in variables = {x = 'NAME', u = 'NAME'}, or 'NAME:0' for a component"
+        example = (
+            "names, as in variables = {x = 'NAME', u = 'NAME'}, or 'NAME:0' for a component. If it "
+            "has no coordinates, give `spacing` and `order`"
+        )
     return InputError(
         f"Cannot find two coordinates and two velocity components in {reading.where}. "
         f"{reading.contents.listing()} Give their {example}."
@@ -211,20 +177,58 @@ def _clock(reading: Reading, pool: list[Variable], places: np.ndarray) -> Variab
     return None
 
 
+def _check_lattice(reading: Reading, axes: dict[str, Nodes]) -> None:
+    """Refuse scattered points. Those of a lattice have neighbours, however few they are."""
+    places, stride, size = np.unique(_flat(axes)), 1, _size(axes)
+    has_neighbours = np.ones(places.size, bool)
+    for rows, _ in reversed(axes.values()) if size < 2**62 else ():
+        if rows.size > 1:
+            has_neighbours &= np.isin(places + stride, places) | np.isin(places - stride, places)
+        stride *= rows.size
+    # A mesh knows its boundary better than a mask does.
+    is_lattice = stride == size and has_neighbours.mean() > 0.9 and not reading.contents.has_cells
+    if size > 4 * places.size and not is_lattice:
+        raise InputError(
+            f"The {places.size} vectors of {reading.where} are not on a rectangular grid: their "
+            f"coordinates take {' × '.join(str(rows.size) for rows, _ in axes.values())} values. "
+            "Interpolate them onto one first."
+        )
+
+
+def _with_missing_nodes(reading: Reading, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An even axis with the nodes of a solid that spans the grid, and the places of the others."""
+    steps, places = np.diff(line), np.arange(line.size)
+    if not (gaps := find_gaps(line)).size:
+        return line, places
+    counts = steps / np.median(np.delete(steps, gaps))
+    is_even = np.abs(np.delete(counts, gaps) - 1).max() < 0.02
+    if not is_even or np.abs(counts[gaps] / np.round(counts[gaps]) - 1).max() > 0.02:
+        return line, places
+    if reading.contents.has_cells or counts.sum() > 100 * line.size:
+        raise InputError(
+            f"The grid of {reading.where} has no nodes between {line[gaps[0]]:g} and "
+            f"{line[gaps[0] + 1]:g}. Correct those coordinates, or keep the points on one side."
+        )
+    places = np.cumsum([0, *np.round(counts)]).astype(int)
+    return np.interp(np.arange(places[-1] + 1), places, line), places
+
+
 def _check_filled(
-    reading: Reading, shape: tuple[int, ...], flat: np.ndarray, vectors: np.ndarray
+    reading: Reading, shape: tuple[int, ...], flat: np.ndarray, vectors: np.ndarray, has_clock: bool
 ) -> None:
     size, count, where = math.prod(shape), len(flat), reading.where
-    if size > 4 * count:
+    if has_clock and np.unique(flat // shape[-1]).size * shape[-1] > 4 * count:
         raise InputError(
-            f"The {count} vectors of {where} are not on a rectangular grid: their coordinates "
-            f"take {' × '.join(map(str, shape))} values. Interpolate them onto one first."
+            f"The {count} vectors of {where} are not on a rectangular grid: each time has other "
+            "points. Interpolate them onto one first."
         )
     order = np.argsort(flat, kind="stable")
     repeats = np.flatnonzero(np.diff(flat[order]) == 0)
     count -= repeats.size
-    if any(variable.label == "ZONE" for variable in reading.listed):  # blocks share their edges
-        repeats = repeats[(vectors[order[repeats]] != vectors[order[repeats + 1]]).any(axis=1)]
+    if has_clock or any(variable.label == "ZONE" for variable in reading.listed):
+        # Blocks share their edges, and a restarted run repeats its times.
+        pairs = vectors[order[repeats]], vectors[order[repeats + 1]]
+        repeats = repeats[~np.isclose(*pairs, rtol=1e-6, atol=0, equal_nan=True).all(axis=1)]
     if repeats.size:
         raise InputError(
             f"In {where}, {reading.contents.rows(*order[repeats[0] : repeats[0] + 2])} are at the "

@@ -2,8 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -13,19 +11,16 @@ from jaxparticles.flows.mesh.flow import MeshFlow
 from jaxparticles.flows.series import GridSeries
 from jaxparticles.io.axes import axis_map, origin_point, role_names
 from jaxparticles.io.meshes.reader import MeshReader
-from jaxparticles.io.roles.ledger import Chosen
-from jaxparticles.io.roles.names import COMPONENT_ALONG
-from jaxparticles.io.roles.reading import open_reading
 from jaxparticles.io.sources.contents import NotAGrid
 from jaxparticles.io.sources.foam import foam_case
 from jaxparticles.io.sources.listings import listed_in
 from jaxparticles.io.sources.opening import Openable, Source
 from jaxparticles.io.sources.patterns import matching_files
 from jaxparticles.io.text.units import Scale
-from jaxparticles.io.velocity.archive import Archive
-from jaxparticles.io.velocity.field import Field, Request
-from jaxparticles.io.velocity.gridded import read_field
-from jaxparticles.io.velocity.series import check_clocks, require_same_grid, timeline
+from jaxparticles.io.velocity.assembly import GridReader
+from jaxparticles.io.velocity.field import Request
+from jaxparticles.io.velocity.nodes import as_spacing
+from jaxparticles.io.velocity.split import matched
 from jaxparticles.numerics.arrays import ArrayLike, as_numbers
 
 _ROLES = (*"xyztuvw", "frame", "mask", "valid", "flags", "status")
@@ -53,17 +48,19 @@ def read_flow(
     sheet: str | None = None,
     encoding: str | None = None,
     mesh: bool | None = None,
+    spacing: float | Sequence[float] | None = None,
 ) -> GridFlow | GridSeries | MeshFlow:
     """Read a measured or computed velocity field, to release particles in it.
 
-    The source may be NetCDF, HDF5, MATLAB, npz, VTK, Tecplot, an OpenFOAM case or a table of points
-    such as PIV programs export. Units come from the file, and you must give them where it has none.
-    The command `jaxparticles inspect` shows how a file is understood.
+    The source may be NetCDF, Zarr, HDF5, MATLAB, npz, VTK, Tecplot, an OpenFOAM case or a table of
+    points such as PIV programs export. Units come from the file, and you must give them where it
+    has none. The command `jaxparticles inspect` shows how a file is understood.
 
     Args:
         source: A path, an `xarray.Dataset` or a `pandas.DataFrame`. A list of those, or a pattern
-            such as "run/*.nc", is a series in time, and so is a PVD file. An OpenFOAM case is
-            given by its folder, or by any name in it that ends in ".foam".
+            such as "run/*.nc", is a series in time, and so is a PVD file. The components may be
+            in separate files. An OpenFOAM case is given by its folder, or by any name in it that
+            ends in ".foam".
         length_unit: The unit of the coordinates, such as "mm".
         pixel_size: Metres per pixel, for coordinates or displacements in pixels.
         time_unit: The unit of the times, such as "ms".
@@ -82,13 +79,17 @@ def read_flow(
         select: For each coordinate, one value or a range [low, high] to keep, in the file's own
             units; times in seconds from the first.
         periodic: Whether the flow repeats, for all axes or for each, after `axes` is applied.
-        period: The length in metres after which it repeats, as for `GridFlow`.
+        period: The length in metres after which it repeats, as for `GridFlow`. Halo cells,
+            which repeat those at the other end, are left out.
         order: The axes of the arrays in an npz, MATLAB or HDF5 file, such as "yx" or "txyz".
         mask_zeros: Whether vectors that are exactly zero are masked. They are for DaVis.
         sheet: The name of the sheet, in a workbook that has numbers on several.
         encoding: The encoding of a text file that is not Unicode, such as "cp1251".
         mesh: Whether to read the cells of a VTK file as a mesh. By default they are, unless their
             points or centres lie on a rectangular grid.
+        spacing: The distance between nodes, for arrays without coordinates: one for all axes, or
+            one for each of the file's x, y and z. It is in metres, unless you give `length_unit` or
+            `pixel_size`. The first node is at zero.
 
     Returns:
         A `GridFlow` in SI units. Its times are seconds from the file's first time, a depth has
@@ -125,6 +126,9 @@ def read_flow(
         raise InputError(f"select must be a table, such as {{depth = 10}}, not {select!r:.60}.")
     given = None if times is None else np.asarray(as_numbers("times", times), float)
     sources = _sources(source)
+    cases = [case for s in sources if isinstance(s, str) and (case := foam_case(s))]
+    if not (cases or mesh):
+        sources = matched(sources, chosen, sheet, encoding)
     wraps = np.resize(np.asarray(periodic, object), 3)
     request = Request(
         select or {},
@@ -134,10 +138,12 @@ def read_flow(
         frozenset(name for (name, _), flag in zip(mapping, wraps, strict=True) if np.any(flag)),
         is_series=len(sources) > 1,
         has_times=given is not None,
+        spacing=as_spacing(spacing),
     )
 
     meshes = MeshReader(scale, chosen, request, sheet, mapping, period)
-    cases = [case for s in sources if isinstance(s, str) and (case := foam_case(s))]
+    if request.spacing and (cases or mesh):
+        raise InputError("spacing is for arrays without coordinates, and this is a mesh.")
     if cases and (len(sources) > 1 or mesh is False):
         raise InputError(
             f"{cases[0].where} is an OpenFOAM case, which is read alone and as a mesh."
@@ -145,11 +151,11 @@ def read_flow(
     if cases:
         return meshes.case(cases[0], given)
     if not mesh:
-        grids = _Reader(scale, chosen, request, sheet, encoding, mapping, periodic, period)
+        grids = GridReader(scale, chosen, request, sheet, encoding, mapping, periodic, period)
         try:
             return grids.series(sources, given) if request.defers_time else grids.single(sources[0])
         except NotAGrid:
-            if mesh is False:
+            if mesh is False or request.spacing:
                 raise
         except InputError as error:
             if isinstance(sources[0], str) and sources[0].lower().endswith(_SURFACES):
@@ -158,80 +164,6 @@ def read_flow(
                 ) from error
             raise
     return meshes.series(sources, given)
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """The checked options of `read_flow`."""
-
-    scale: Scale
-    chosen: Chosen
-    request: Request
-    sheet: str | None
-    encoding: str | None
-    mapping: list[tuple[str, float]]
-    periodic: bool | Sequence[bool]
-    period: float | Sequence[float | None] | None
-
-    def _field(self, source: Openable, doubts: set[str]) -> tuple[Field, str]:
-        with open_reading(
-            source, self.scale, "variables", self.chosen, sheet=self.sheet, encoding=self.encoding
-        ) as reading:
-            reading.doubts = doubts
-            return read_field(reading, self.request), reading.where
-
-    def _flow(
-        self, axes: Sequence[np.ndarray], velocity: np.ndarray, times: np.ndarray | None, where: str
-    ) -> GridFlow:
-        try:
-            return GridFlow(axes, velocity, times, self.periodic, period=self.period)
-        except InputError as error:
-            raise InputError(f"In {where}: {error}") from error
-
-    def single(self, source: Openable) -> GridFlow:
-        field, where = self._field(source, set())
-        check_clocks(field, where, self.scale)
-        return self._flow(*_placed(field, self.mapping, where), field.coordinates.get("t"), where)
-
-    def _snapshots(self, field: Field, where: str) -> tuple[list[np.ndarray], np.ndarray]:
-        axes, velocity = _placed(field, self.mapping, where)
-        return axes, velocity if "t" in field.coordinates else velocity[None]
-
-    def _again(self, source: Openable) -> np.ndarray:
-        return self._snapshots(*self._field(source, set()))[1]
-
-    def series(self, sources: list[Openable], given: np.ndarray | None) -> GridFlow | GridSeries:
-        """Every file is read here once, so that a bad one is found before a run begins."""
-        fields: list[Field] = []
-        names: list[str] = []
-        doubts: set[str] = set()
-        for source in sources:
-            field, name = self._field(source, doubts)
-            if not fields:
-                first = field
-                where = f"the series that begins with {name}" if len(sources) > 1 else name
-                archive = Archive(where, _placed(field, self.mapping, where)[0])
-            names.append(name)
-            require_same_grid(first, field, names[0], name)
-            # The working directory may change while the series is in use.
-            lasting = os.path.abspath(source) if isinstance(source, str) else source
-            archive.add(name, self._snapshots(field, where)[1], partial(self._again, lasting))
-            clock = {role: values for role, values in field.coordinates.items() if role == "t"}
-            fields.append(replace(field, coordinates=clock, velocity={}))
-        digests = [survey.digest for survey in archive.surveys]
-        order, times, counts_frames = timeline(fields, names, digests, where, self.scale, given)
-        check_clocks(replace(first, counts_frames=counts_frames), where, self.scale)
-        archive.keep(order)
-
-        if archive.is_small or len(sources) == 1 or len(times) == 1:
-            velocity = archive.load(range(len(times)), np.dtype(float))
-            if len(times) == 1:
-                return self._flow(archive.axes, velocity[0], None, where)
-            return self._flow(archive.axes, velocity, times, where)
-        samples = archive.samples()
-        return archive.series(
-            times, self._flow(archive.axes, samples, times[: len(samples)], where)
-        )
 
 
 def _sources(source: "Source | Sequence[Source]") -> list[Openable]:
@@ -245,26 +177,3 @@ def _sources(source: "Source | Sequence[Source]") -> list[Openable]:
     if not sources:
         raise InputError("The list of files is empty.")
     return sources
-
-
-def _placed(
-    field: Field, mapping: list[tuple[str, float]], where: str
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """The axes and the ([nt,] nx, ny[, nz], components) array in the case's coordinates."""
-    spatial = sorted(field.coordinates.keys() - {"t"})
-    along = [name for name, _ in mapping[: len(spatial)]]
-    if sorted(along) != spatial:
-        example = [*spatial, *(name for name in "xyz" if name not in spatial)]
-        raise InputError(
-            f"The grid of {where} runs along {' and '.join(spatial)}, so `axes` must begin with "
-            f"those, as in axes = {example}."
-        )
-    dims = list(field.coordinates)
-    order = [dims.index(name) for name in ("t", *along) if name in dims]
-    components = [
-        sign * field.velocity[COMPONENT_ALONG[name]].transpose(order)
-        for name, sign in mapping
-        if COMPONENT_ALONG.get(name) in field.velocity
-    ]
-    grid = [sign * field.coordinates[name] for name, sign in mapping[: len(spatial)]]
-    return grid, np.stack(components, axis=-1)

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -12,19 +12,24 @@ from jaxparticles.io.text.units import Scale
 from jaxparticles.io.velocity.dimensions import Dimension
 from jaxparticles.io.velocity.field import Field
 from jaxparticles.io.velocity.grid import pick
+from jaxparticles.io.velocity.steps import SAME_TIME, find_gaps, find_repeats
+
+Snapshot = Callable[[int], np.ndarray]
+_EXACT = 1e-9  # of a step, for times that the user gives
+_SAME_FIELD = 2e-3  # of the largest component
 
 
 def timeline(
     fields: Sequence[Field],
     names: Sequence[str],
-    digests: Sequence[bytes],
+    snapshot: "Snapshot | Sequence[bytes]",
     where: str,
     scale: Scale,
     given: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The snapshots to keep, in order; their times; and whether frame_rate scaled those.
 
-    `digests` stand for the snapshots' values, and `given` holds the user's times.
+    `snapshot` gives the values of one by its number, and `given` holds the user's times.
     """
     counts = [field.coordinates.get("t", np.zeros(1)).size for field in fields]
     counts_frames = any(field.counts_frames for field in fields)
@@ -36,10 +41,11 @@ def timeline(
         times, counts_frames = _evenly_spaced(names, where, scale), True
     else:
         times = _own_times(fields, names)
-    order = _in_order(times, digests, np.repeat(names, counts))
-    if (wanted := fields[0].select_time) is not None:
-        clock = Dimension("t", "t", None, times[order])
-        order = np.atleast_1d(order[pick(clock, "time", wanted, where)])
+    if not callable(snapshot):
+        snapshot = np.array(snapshot).__getitem__
+    files = np.repeat(np.arange(len(names)), counts)
+    wanted = fields[0].select_time
+    order = in_order(times, names, files, snapshot, wanted, where, is_given=given is not None)
     return order, times[order], counts_frames
 
 
@@ -88,17 +94,72 @@ def _evenly_spaced(names: Sequence[str], where: str, scale: Scale) -> np.ndarray
     return np.arange(len(names)) / scale.frame_rate
 
 
-def _in_order(times: np.ndarray, digests: Sequence[bytes], names: np.ndarray) -> np.ndarray:
+def in_order(
+    times: np.ndarray,
+    names: Sequence[str],
+    files: np.ndarray,
+    snapshot: Snapshot,
+    wanted: object,
+    where: str,
+    is_given: bool = False,
+) -> np.ndarray:
+    """The snapshots to keep, by time. `files` holds the index of each in `names`."""
+    if not np.isfinite(times).all():
+        raise InputError(f"{where} has a snapshot without a time. Remove it, or give `times`.")
+    order = _distinct(times, names, files, snapshot, _EXACT if is_given else SAME_TIME)
+    gaps = [] if is_given else order[find_gaps(times[order])[:, None] + [0, 1]]
+    if wanted is not None:
+        clock = Dimension("t", "t", None, times[order])
+        order = np.atleast_1d(order[pick(clock, "time", wanted, where)])
+    if gaps := [pair for pair in gaps if np.isin(pair, order).all()]:
+        (start, end), (one, other) = times[gaps[0]], files[gaps[0]]
+        place = f"in {names[one]}" if one == other else f"between {names[one]} and {names[other]}"
+        more = f", and {len(gaps) - 1:,} more later" * (len(gaps) > 1)
+        warnings.warn(
+            f"There is a gap from {start:g} to {end:g} s {place}{more}. A file or a snapshot may "
+            "be missing, and the flow is only interpolated there. Add it, keep one side with "
+            "`select`, or give `times` to confirm the uneven steps.",
+            stacklevel=5,
+        )
+    return order
+
+
+def _distinct(
+    times: np.ndarray, names: Sequence[str], files: np.ndarray, snapshot: Snapshot, share: float
+) -> np.ndarray:
     """The snapshots by time. One that a restarted run has written twice is kept once."""
     order = np.argsort(times, kind="stable")
-    repeats = np.flatnonzero(np.diff(times[order]) <= 1e-12 * np.ptp(times))
-    for one, other in zip(order[repeats], order[repeats + 1], strict=True):
-        if digests[one] != digests[other]:
+    repeats, differing = find_repeats(times[order], share), []
+    for at in repeats:
+        # The one that is kept takes the second place, where it may have to meet a third.
+        one, other = sorted(order[at : at + 2])
+        if not _agree(snapshot(one), snapshot(other)):
+            differing.append((one, other))
+            order[at + 1] = other
+        elif times[order[at]] == times.min():  # so that the flow still begins at zero
+            order[at + 1] = order[at]
+    for one, other in files[np.array(differing, int).reshape(-1, 2)]:
+        if one != other:
             raise InputError(
                 f"{names[one]} and {names[other]} hold different fields for the same time. "
                 "Leave one out, or give `times`, with a different one for each snapshot."
             )
-    return np.delete(order, repeats + 1)
+    if differing:
+        at = differing[0][1]
+        warnings.warn(
+            f"{names[files[at]]} holds different fields for the same time, {times[at]:g} s, as "
+            "after a restart. The later was kept. If the times are wrong, give `times`.",
+            stacklevel=6,
+        )
+    return np.delete(order, repeats)
+
+
+def _agree(one: np.ndarray, other: np.ndarray) -> bool:
+    """A restart, or another packing, seldom gives the very same digits."""
+    if one.dtype.kind != "f":
+        return bool(one == other)
+    slack = _SAME_FIELD * np.fmax.reduce(np.abs(one), None, initial=0)
+    return np.allclose(one, other, 0, slack, equal_nan=True)
 
 
 def check_clocks(field: Field, where: str, scale: Scale) -> None:

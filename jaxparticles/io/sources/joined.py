@@ -1,0 +1,87 @@
+"""Several files as one source, as when each holds one component of the velocity."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxparticles.errors import InputError
+from jaxparticles.io.sources.contents import PART, ROW, UNNAMED, Contents, RolesOf, Variable
+
+if TYPE_CHECKING:
+    from jaxparticles.io.sources.opening import Source
+
+
+@dataclass(frozen=True)
+class Joined:
+    """The files of one stretch of time, by the components that they hold."""
+
+    parts: tuple[tuple[str, "Source"], ...]
+
+
+def as_part(contents: Contents) -> Contents:
+    """A file that is one bare array is known by the start of its name, as "u_001.npy" is."""
+    variables, table = contents.variables, contents.table
+    name = Path(contents.where).name.partition(".")[0].rstrip("0123456789_- ")
+    if not contents.has_header and len(variables) > 1:
+        columns = [variable.load() for variable in variables]
+        matrix = table.numbers(range(len(columns))) if table else np.column_stack(columns)
+        variables = [Variable(name, matrix, (UNNAMED, UNNAMED))]
+    elif [variable.label for variable in variables] == ["array"]:
+        variables = [replace(variables[0], label=name)]
+    elif table:
+        variables = list(variables)
+        for column, variable in enumerate(variables):
+            with suppress(InputError):  # A column of text may never be needed.
+                variables[column] = variable.holding(table.numbers([column])[:, 0], ROW)
+    return replace(contents, variables=variables, table=None)
+
+
+def joined_contents(parts: Sequence[tuple[str, Contents]], roles_of: RolesOf) -> Contents:
+    """What the parts share is kept once. The rest gets the ending of its part, as "x_u" has."""
+    where = " with ".join(contents.where for _, contents in parts)
+    own = [variable for _, contents in parts for variable in contents.variables]
+    first = {variable.label: variable for variable in reversed(own)}
+    unlike = [variable for variable in own if not _is_same(variable, first[variable.label])]
+    for variable in unlike:
+        is_clock = roles_of(variable.name) & {"t", "frame"} or " since " in variable.unit
+        if is_clock or variable.text("axis") == "T" or variable.data.dtype.kind in "mM":
+            raise InputError(
+                f"The components in {where} are not for the same times: {variable.title} differs."
+            )
+        if variable.dims == (ROW,) and roles_of(variable.name) & {*"xyz"}:
+            raise InputError(
+                f"The rows of {where} are not at the same points: {variable.title} differs. "
+                "Join the components into one table."
+            )
+    # A staggered model calls the dimensions of each file alike, though their nodes differ.
+    sizes = {pair for variable in own for pair in zip(variable.dims, variable.shape, strict=True)}
+    apart = {dim for dim, count in Counter(dim for dim, _ in sizes).items() if count > 1}
+    apart = (apart | {dim for v in unlike for dim in v.dims}) - {ROW, PART, UNNAMED}
+    apart = {dim for dim in apart if not roles_of(dim) & {"t", "frame"}}
+    renamed = {variable.label for variable in unlike}
+    counts = Counter(variable.label for variable in own)
+    renamed |= {v.label for v in own if apart & {*v.dims} and counts[v.label] > 1}
+
+    variables: dict[str, Variable] = {}
+    for ending, contents in parts:
+        for v in contents.variables:
+            v = v.holding(v.data, *(f"{d}_{ending}" if d in apart else d for d in v.dims))
+            if v.label in renamed:
+                v = replace(v, attrs={**v.attrs, "units": v.unit}).known_as(v.name)
+                v = replace(v, label=f"{v.label}_{ending}")
+            variables.setdefault(v.label, v)
+    return replace(parts[0][1], where=where, variables=list(variables.values()))
+
+
+def _is_same(one: Variable, other: Variable) -> bool:
+    if one is other:
+        return True
+    if (one.shape, one.dims, one.unit) != (other.shape, other.dims, other.unit):
+        return False
+    are_floats = one.data.dtype.kind == other.data.dtype.kind == "f"
+    return np.array_equal(one.load(), other.load(), equal_nan=are_floats)
