@@ -244,7 +244,8 @@ def test_a_series(tmp_path, form, is_mesh):
     files = [{"name": f"f{i}.vtu", "time": t} for i, t in enumerate(times)]
     (tmp_path / "series").write_text(json.dumps({"file-series-version": "1.0", "files": files}))
     path = tmp_path / form.replace("pattern", "f*.vtu")
-    flow = read_flow(path, **SI, time_unit="ms")
+    with pytest.warns(UserWarning, match="gap from 0.005 to 0.02 s"):
+        flow = read_flow(path, **SI, time_unit="ms")
     assert isinstance(flow, MeshFlow if is_mesh else GridFlow)
     np.testing.assert_allclose(flow.times, [0, 0.005, 0.02])
     np.testing.assert_allclose(flow.velocity[2], 3 * flow.velocity[0])

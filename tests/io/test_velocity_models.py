@@ -66,6 +66,11 @@ def test_halos_of_other_kinds(monkeypatch):
     unfilled = waves(2, 2).map(lambda a: a.copy(data=np.pad(a[2:-2, 2:-2], 2, constant_values=9)))
     with pytest.warns(UserWarning, match="left out at its two ends"):
         assert_period(read_flow(unfilled, periodic=True, period=1.0, **SI))
+    empty = waves(1, 1).map(lambda a: a.copy(data=np.pad(a[1:-1, 1:-1], 1)))
+    with pytest.warns(UserWarning, match="its period is 1 m"):
+        read_flow(empty, periodic=True, **SI)
+    with pytest.warns(UserWarning, match="repeats after 1 m"):
+        read_flow(waves(3, 3), periodic=True, period=22 / 16)
     whole = read_flow(waves(3, 3))
     with pytest.raises(InputError, match="last 6 nodes along x repeat"):
         GridFlow(whole.axes, whole.velocity, periodic=True)
@@ -125,6 +130,9 @@ def test_indices_are_not_read_in_place_of_a_turned_grid():
     for options in ({}, {"length_unit": "m"}, {"variables": {"x": "x_rho"}}):
         with pytest.raises(InputError, match="only counts the nodes.* curvilinear"):
             read_flow(turned, **options)
+    for doubtful in (CROCO.rename(x_rho="a", y_rho="b"), CROCO[["u", "v"]]):
+        with pytest.warns(UserWarning, match="counts? the nodes"):
+            read_flow(doubtful, length_unit="m")
     with pytest.raises(InputError, match="was named as x"):
         read_flow(plane(east=(PX + 0.3 * PY, METRES)), variables={"x": "east"})
 
@@ -142,6 +150,8 @@ def test_components_in_separate_files(saved):
     assert_flow(read_flow([u, v, plane(u=None, v=None, land=HOLE)]), hole=True)
     assert_flow(read_flow([component("u", UF, x=XU), component("v", VF, y=YV)]))
     assert_flow(read_flow([u.rename(u="a"), v.rename(v="b")], variables={"u": "a", "v": "b"}))
+    apart = [part.rename(x="east") for part in (component("u", UF, x=XU), component("v", VF, y=YV))]
+    assert_flow(read_flow(apart, variables={"x": "east"}))
     arrays = dict(x=XU, y=Y, u=UF), dict(x=X, y=YV, v=VF)
     assert_flow(read_flow([saved(a, f"{i}.npz") for i, a in enumerate(arrays)], **SI))
     tables = saved(text("x,y,u", PX, PY, U), "a"), saved(text("x,y,v", PX, PY, V), "b")
@@ -184,9 +194,9 @@ def test_arrays_without_coordinates(saved, tmp_path):
     t, *point = np.meshgrid(T, X, Y, Z, indexing="ij")
     np.save(path := tmp_path / "all.npy", np.stack(velocity(*point, t), -1))
     assert_flow(read_flow(path, order="txyz", frame_rate=2, **SPACED), z=True, t=True)
-    np.save(tmp_path / "u_1.npy", U)
+    np.save(tmp_path / "run_u_1.npy", U)
     np.savetxt(tmp_path / "v_1.txt", V)
-    assert_flow(read_flow(tmp_path / "?_1.*", order="yx", **SPACED))
+    assert_flow(read_flow(tmp_path / "*_1.*", order="yx", **SPACED))
 
 
 def test_named_dimensions_without_coordinates():

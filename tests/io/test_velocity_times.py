@@ -51,6 +51,8 @@ def test_files_may_share_a_time_in_other_units_and_digits(saved, monkeypatch, wh
 def test_a_restart_replaces_what_it_writes_again(saved):
     with pytest.warns(UserWarning, match="The later was kept"):
         assert_flow(read_flow(run([0, 0.5, 1, 0.5, 1], error=[0, 1, 1, 0, 0])), t=True)
+    with pytest.warns(UserWarning, match="mixes the two runs"):
+        read_flow([run([0, 1, 2]), run([0.5, 1.5])])
     t = np.array([0, 0.5, 0.5, 1])[:, None, None]
     table = text("t,x,y,u,v", t, PX, PY, *velocity(PX, PY, t=t)[:2])
     assert_flow(read_flow(saved(table), time_unit="s", **SI), t=True)

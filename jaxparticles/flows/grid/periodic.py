@@ -13,7 +13,8 @@ from jaxparticles.numerics.arrays import Numbers, known_value, namespace
 IDENTICAL, CLOSE, DIFFERENT = 1e-3, 0.03, 0.25
 # Spacings within this share of their mean count as even, since a file may have rounded them.
 EVEN = 0.01
-WIDEST_HALO = 16  # in planes, on both sides together
+WIDEST_HALO = 32  # in planes, on both sides together
+_SAMPLE = 4096  # entries of a plane that are enough to compare it with another
 
 
 def _repeats_end(ends: Numbers, ends_at_zero: bool) -> tuple[Numbers, Numbers]:
@@ -56,6 +57,9 @@ def _repeats_end(ends: Numbers, ends_at_zero: bool) -> tuple[Numbers, Numbers]:
 
 def overlap(planes: np.ndarray) -> int:
     """How many planes at the end repeat the first ones, as halo cells do; 0 if fewer than two."""
+    if planes[0].size > _SAMPLE:
+        chosen = np.random.default_rng(0).integers(planes[0].size, size=_SAMPLE)
+        planes = planes[:, *np.unravel_index(chosen, planes.shape[1:])]
 
     def share(count: int, start: int) -> float:
         """Of the entries that vary across the first planes, those that recur from `start` on."""

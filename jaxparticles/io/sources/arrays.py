@@ -142,7 +142,12 @@ def tree_contents(where: str, leaves: Iterable[Variable], roles_of: RolesOf) -> 
     arrays = [variable for variable in variables if variable.shape]
     if len(arrays) == 1 and arrays[0].dims == (UNNAMED, UNNAMED) and arrays[0].shape[1] < 1000:
         matrix = arrays[0].load()
-        return Contents(where, columns([""] * matrix.shape[1], list(matrix.T)), titles)
+        return Contents(
+            where,
+            columns([""] * matrix.shape[1], list(matrix.T)),
+            titles,
+            {"matrix": arrays[0].label},
+        )
     return Contents(where, variables, titles, {"is_tree": True})
 
 

@@ -1,5 +1,6 @@
 """Several files as one source, as when each holds one component of the velocity."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -23,10 +24,14 @@ class Joined:
     parts: tuple[tuple[str, "Source"], ...]
 
 
-def as_part(contents: Contents) -> Contents:
-    """A file that is one bare array is known by the start of its name, as "u_001.npy" is."""
+def as_part(contents: Contents, roles_of: RolesOf) -> Contents:
+    """A file that is one bare array is known by a word of its name, as "run_u_001.npy" is."""
     variables, table = contents.variables, contents.table
-    name = Path(contents.where).name.partition(".")[0].rstrip("0123456789_- ")
+    words = [
+        str(contents.attrs.get("matrix", "")),
+        *re.findall(r"[^\W\d_]+", Path(contents.where).stem),
+    ]
+    name = next((word for word in words if roles_of(word) & {*"uvw"}), "array")
     if not contents.has_header and len(variables) > 1:
         columns = [variable.load() for variable in variables]
         matrix = table.numbers(range(len(columns))) if table else np.column_stack(columns)
@@ -72,8 +77,11 @@ def joined_contents(parts: Sequence[tuple[str, Contents]], roles_of: RolesOf) ->
         for v in contents.variables:
             v = v.holding(v.data, *(f"{d}_{ending}" if d in apart else d for d in v.dims))
             if v.label in renamed:
-                v = replace(v, attrs={**v.attrs, "units": v.unit}).known_as(v.name)
-                v = replace(v, label=f"{v.label}_{ending}")
+                axis = min(roles_of(v.name) & {*"xyz"}, default="")
+                v = replace(v, attrs={**v.attrs, "units": v.unit}).known_as(axis or v.name)
+                # The user may have named the coordinate, so one keeps its label.
+                if not axis or UNNAMED in v.dims or v.label in variables:
+                    v = replace(v, label=f"{v.label}_{ending}")
             variables.setdefault(v.label, v)
     return replace(parts[0][1], where=where, variables=list(variables.values()))
 

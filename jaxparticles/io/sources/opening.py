@@ -54,10 +54,10 @@ def open_source(
         return
     if isinstance(source, Joined):
         with ExitStack() as stack:
-            parts = [
-                (ending, as_part(stack.enter_context(open_source(part, roles_of, sheet, encoding))))
-                for ending, part in source.parts
-            ]
+            parts = []
+            for ending, part in source.parts:
+                contents = stack.enter_context(open_source(part, roles_of, sheet, encoding))
+                parts.append((ending, as_part(contents, roles_of)))
             yield joined_contents(parts, roles_of)
         return
     if not isinstance(source, str | os.PathLike):

@@ -33,6 +33,16 @@ def squeeze(reading: Reading) -> None:
     reading.rearrange(map(squeezed, reading.contents.variables))
 
 
+def forget_dimensions(reading: Reading) -> None:
+    """Let `order` say which axis is which, unless the names tell staggered components apart."""
+    dims = {v.dims for role in "uvw" for v in reading.candidates(role, reading.listed)[:1]}
+    if len(dims) < 2 or "is_tree" in reading.contents.attrs:
+        reading.rearrange(
+            v.holding(v.data, *(dim if dim == PART else UNNAMED for dim in v.dims))
+            for v in reading.contents.variables
+        )
+
+
 def from_arrays(reading: Reading, components: Found, request: Request) -> Found:
     """Name the axes of the arrays. Returns the coordinates and the components."""
     first = next(iter(components.values()))
@@ -107,11 +117,13 @@ def _spaced(reading: Reading, components: Found, found: Found, request: Request)
     if isinstance(order, str) and PART in first.dims:
         order = "t" + order.replace("t", "")
     ranks = {len(component.shape) for component in components.values()}
-    if not isinstance(order, str) or ranks != {len(order)}:
+    if not isinstance(order, str) or not ranks == {len(order)} == {len({*order} & {*"txyz"})}:
         raise InputError(
             f"With `spacing`, give `order` too: a letter for each axis of {first.title} "
             f"{first.shape} in {reading.where}, such as 'yx' or 'tzyx'."
         )
+    if lacking := {*order} - {"t", *found, *request.spacing}:
+        raise InputError(f"`spacing` lists x, y and z in that order, and lacks {min(lacking)}.")
     for role in sorted(request.spacing.keys() & {*order}):
         if role not in found or is_index(found[role]):
             across = next(v for r, v in components.items() if r != COMPONENT_ALONG[role])

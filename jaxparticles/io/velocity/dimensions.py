@@ -20,6 +20,7 @@ from jaxparticles.io.velocity.nodes import (
     axis_of,
     carried_over,
     index_along,
+    is_called_index,
     is_index,
     spaced,
 )
@@ -250,5 +251,11 @@ def _check_lengths(reading: Reading, dim: Dimension) -> None:
                 "Interpolate the field onto a rectangular grid. If the counts are lengths after "
                 f"all, give {reading.advice(**{role: line})}."
             )
-        if other in beside and other.dims == (dim.name,) and unit_kind(other.unit) == "length":
+        is_length = other in beside and len(other.dims) < 3 and unit_kind(other.unit) == "length"
+        if is_length and _line(other, dim.name):
             reading.doubt(index_doubt(reading, role, line, other))
+    if is_called_index(line):
+        reading.doubt(
+            f"{reading.describe(line)} only counts the nodes, but is read as {role}. Name the true "
+            f"coordinate, give `spacing`, or confirm it with {reading.advice(**{role: line})}."
+        )

@@ -14,10 +14,10 @@ from jaxparticles.io.roles.masks import masked, possible_masks
 from jaxparticles.io.roles.names import COMPONENT_ALONG
 from jaxparticles.io.roles.reading import Reading, maybe_a_mesh
 from jaxparticles.io.roles.values import unpacked
-from jaxparticles.io.sources.contents import PART, UNNAMED, Variable
+from jaxparticles.io.sources.contents import UNNAMED, Variable
 from jaxparticles.io.text.units import FRAME
 from jaxparticles.io.velocity import plausibility
-from jaxparticles.io.velocity.arrays import from_arrays, squeeze
+from jaxparticles.io.velocity.arrays import forget_dimensions, from_arrays, squeeze
 from jaxparticles.io.velocity.dimensions import (
     Dimension,
     counts_frames,
@@ -89,11 +89,7 @@ def _find(reading: Reading, request: Request) -> tuple[Found, Found]:
         name_columns(reading)
     elif not reading.is_table:
         if request.order is not None and (request.spacing or "is_tree" in reading.contents.attrs):
-            unnamed = (
-                v.holding(v.data, *(d if d == PART else UNNAMED for d in v.dims))
-                for v in reading.contents.variables
-            )
-            reading.rearrange(unnamed)
+            forget_dimensions(reading)
         squeeze(reading)
     components = reading.find(*"uvw", among=[v for v in reading.unused() if v.shape])
     ranks = {len(variable.shape) for variable in components.values()}

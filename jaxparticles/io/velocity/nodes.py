@@ -46,10 +46,18 @@ def is_index(line: Variable) -> bool:
     """Whether a coordinate only counts the nodes. Faces are often counted in halves."""
     if unit_kind(line.unit) not in ("", "unknown") or line.data.dtype.kind not in "fiu":
         return False
-    if _SHIFT in line.attrs or "index" in line.text("standard_name"):
+    if is_called_index(line):
         return True
     values = np.unique(line.load())
     return values.size > 1 and not 2 * float(values[0]) % 1 and bool((np.diff(values) == 1).all())
+
+
+def is_called_index(line: Variable) -> bool:
+    """Whether the file says that a coordinate counts, whatever part of the grid was kept."""
+    is_named = (
+        _ENDING.sub("", line.label) in ("xi", "eta", *"ijk") and not (line.load() % 0.5).any()
+    )
+    return is_named or _SHIFT in line.attrs or "index" in line.text("standard_name")
 
 
 def axis_of(reading: Reading, dim: str) -> str | None:

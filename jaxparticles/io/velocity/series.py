@@ -26,10 +26,12 @@ def timeline(
     where: str,
     scale: Scale,
     given: np.ndarray | None,
+    is_stated: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The snapshots to keep, in order; their times; and whether frame_rate scaled those.
 
-    `snapshot` gives the values of one by its number, and `given` holds the user's times.
+    `snapshot` gives the values of one by its number, and `given` holds the user's times. With
+    `is_stated` they are a case's own, which nobody has checked.
     """
     counts = [field.coordinates.get("t", np.zeros(1)).size for field in fields]
     counts_frames = any(field.counts_frames for field in fields)
@@ -44,8 +46,8 @@ def timeline(
     if not callable(snapshot):
         snapshot = np.array(snapshot).__getitem__
     files = np.repeat(np.arange(len(names)), counts)
-    wanted = fields[0].select_time
-    order = in_order(times, names, files, snapshot, wanted, where, is_given=given is not None)
+    wanted, is_given = fields[0].select_time, given is not None and not is_stated
+    order = in_order(times, names, files, snapshot, wanted, where, is_given)
     return order, times[order], counts_frames
 
 
@@ -106,7 +108,7 @@ def in_order(
     """The snapshots to keep, by time. `files` holds the index of each in `names`."""
     if not np.isfinite(times).all():
         raise InputError(f"{where} has a snapshot without a time. Remove it, or give `times`.")
-    order = _distinct(times, names, files, snapshot, _EXACT if is_given else SAME_TIME)
+    order = _distinct(times, names, files, snapshot, is_given)
     gaps = [] if is_given else order[find_gaps(times[order])[:, None] + [0, 1]]
     if wanted is not None:
         clock = Dimension("t", "t", None, times[order])
@@ -125,11 +127,11 @@ def in_order(
 
 
 def _distinct(
-    times: np.ndarray, names: Sequence[str], files: np.ndarray, snapshot: Snapshot, share: float
+    times: np.ndarray, names: Sequence[str], files: np.ndarray, snapshot: Snapshot, is_given: bool
 ) -> np.ndarray:
     """The snapshots by time. One that a restarted run has written twice is kept once."""
     order = np.argsort(times, kind="stable")
-    repeats, differing = find_repeats(times[order], share), []
+    repeats, differing = find_repeats(times[order], _EXACT if is_given else SAME_TIME), []
     for at in repeats:
         # The one that is kept takes the second place, where it may have to meet a third.
         one, other = sorted(order[at : at + 2])
@@ -151,7 +153,25 @@ def _distinct(
             "after a restart. The later was kept. If the times are wrong, give `times`.",
             stacklevel=6,
         )
+    if not is_given:
+        _doubt_mixing(times, names, files, np.delete(order, [*repeats, *repeats + 1]))
     return np.delete(order, repeats)
+
+
+def _doubt_mixing(
+    times: np.ndarray, names: Sequence[str], files: np.ndarray, once: np.ndarray
+) -> None:
+    """`once` lists, by time, the snapshots that have no repeat."""
+    # A stretch ends with its file, or where the clock goes back.
+    stretch = np.cumsum(np.append(0, (np.diff(files) != 0) | (np.diff(times) < 0)))
+    visits = stretch[once][np.append(True, np.diff(stretch[once]) != 0)[: once.size]]
+    if np.unique(visits).size < visits.size:
+        name = names[files[np.argmax(stretch == np.bincount(visits).argmax())]]
+        warnings.warn(
+            f"Other snapshots lie between those of one stretch of {name}, as after a restart. They "
+            "were sorted by time, which mixes the two runs. Remove one, or give `times`.",
+            stacklevel=7,
+        )
 
 
 def _agree(one: np.ndarray, other: np.ndarray) -> bool:

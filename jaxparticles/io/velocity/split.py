@@ -70,10 +70,9 @@ def _joined(sources: Sequence, parts: list[tuple[str, int]]) -> Joined:
 def _components(contents: Contents, chosen: Chosen) -> str:
     """Those that a file holds: by the user's names, or else by the best that it has."""
     fits: dict[str, int] = {}
-    variables = (
-        contents if contents.table and contents.has_header else as_part(contents)
-    ).variables
-    for variable in (variable for variable in variables if variable.size > 1):
+    if not (contents.table and contents.has_header):
+        contents = as_part(contents, known_roles(chosen))
+    for variable in (variable for variable in contents.variables if variable.size > 1):
         for role in "uvw":
             if role in chosen:
                 name = matching.key(signed(str(chosen[role]))[0])
