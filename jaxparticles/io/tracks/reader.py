@@ -38,9 +38,9 @@ def read_tracks(
 ) -> Tracks:
     """Read measured particle tracks, to compare them with a run or to fit a model to them.
 
-    The source may be CSV, TSV or xlsx, as tracking programs export them, or NetCDF, HDF5, MATLAB
-    or npz, or a result file. Units come from the file. A plain `particle,t,x,y,z` table without
-    units is in SI; for any other file without them, you must give them. The command
+    The source may be CSV, TSV or xlsx, as tracking programs export them, or Parquet, NetCDF, Zarr,
+    HDF5, MATLAB or npz, or a result file. Units come from the file. A plain `particle,t,x,y,z`
+    table without units is in SI; for any other file without them, you must give them. The command
     `jaxparticles inspect` shows how a file is understood.
 
     Args:
