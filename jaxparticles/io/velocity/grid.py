@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from jaxparticles.io.roles.reading import Reading
 from jaxparticles.io.velocity.dimensions import Dimension, check_dimensions
 from jaxparticles.io.velocity.field import Request
 from jaxparticles.io.velocity.steps import SAME_TIME, find_repeats
-from jaxparticles.numerics.arrays import ArrayLike, as_numbers
+from jaxparticles.numerics.arrays import as_numbers
 
 Index = tuple[int | slice, ...]
 
@@ -188,7 +187,7 @@ def _inside(dim: Dimension, name: str, wanted: object, where: str) -> np.ndarray
 def pick(dim: Dimension, name: str, wanted: object, where: str) -> int | slice:
     """The index of one value, or the indices within a range."""
     inside, values = _inside(dim, name, wanted, where), dim.values
-    if inside.size == 1 and np.ndim(cast(ArrayLike, wanted)) and values.size > 1:
+    if inside.size == 1 and as_numbers(name, wanted).ndim and values.size > 1:
         raise InputError(
             f"select.{name} = {wanted} holds only one value of {where}. Widen the range, or "
             f"select {values[inside[0]]:.10g} itself for a flow that does not vary along {name}."
