@@ -150,8 +150,10 @@ def test_components_in_separate_files(saved):
     assert_flow(read_flow([u, v, plane(u=None, v=None, land=HOLE)]), hole=True)
     assert_flow(read_flow([component("u", UF, x=XU), component("v", VF, y=YV)]))
     assert_flow(read_flow([u.rename(u="a"), v.rename(v="b")], variables={"u": "a", "v": "b"}))
-    apart = [part.rename(x="east") for part in (component("u", UF, x=XU), component("v", VF, y=YV))]
-    assert_flow(read_flow(apart, variables={"x": "east"}))
+    apart = [
+        part.rename(x="nav_lon") for part in (component("u", UF, x=XU), component("v", VF, y=YV))
+    ]
+    assert_flow(read_flow(apart, variables={"x": "nav_lon"}))
     arrays = dict(x=XU, y=Y, u=UF), dict(x=X, y=YV, v=VF)
     assert_flow(read_flow([saved(a, f"{i}.npz") for i, a in enumerate(arrays)], **SI))
     tables = saved(text("x,y,u", PX, PY, U), "a"), saved(text("x,y,v", PX, PY, V), "b")
@@ -167,6 +169,8 @@ def test_a_series_of_separate_components(saved, tmp_path, monkeypatch, capsys, w
         saved(component("u", velocity(*np.meshgrid(XU, Y), t=t)[0], x=XU, time=t), f"{k}_U.nc")
         saved(component("v", velocity(*np.meshgrid(X, YV), t=t)[1], y=YV, time=t), f"{k}_V.nc")
     assert_flow(read_flow(tmp_path / "*.nc"), t=True)
+    grid = plane(u=None, v=None, land=HOLE).expand_dims(time=[7.0])
+    assert_flow(read_flow([tmp_path / "*.nc", grid]), t=True, hole=True)
     assert cli.main(["inspect", str(tmp_path / "*.nc")]) == 0
     assert "t from 0 to 1 s" in capsys.readouterr().out
     with pytest.raises(InputError, match="not for the same times"):

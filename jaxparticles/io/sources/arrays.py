@@ -79,10 +79,10 @@ def hdf5_contents(where: str, file: h5py.File, roles_of: RolesOf) -> Contents:
 
     visit("", file)
     file.visititems(visit)
-    return tree_contents(where, _with_scales(found), roles_of)
+    return tree_contents(where, _with_scales(found, roles_of), roles_of)
 
 
-def _with_scales(variables: list[Variable]) -> Iterator[Variable]:
+def _with_scales(variables: list[Variable], roles_of: RolesOf) -> Iterator[Variable]:
     """The variables with their axes named after the dimension scales that are attached to them."""
     dims: dict[str, tuple[str, ...]] = {}  # by label, as are the next
     aliases: dict[str, str] = {}
@@ -96,10 +96,11 @@ def _with_scales(variables: list[Variable]) -> Iterator[Variable]:
                 name += "'"  # another grid under the same label
             for label, own in scales.items():
                 # Of several scales, such as a time and a count of steps, none is the axis itself.
-                dims[label], aliases[label] = (name,), (len(scales) == 1 and axis.label) or own
+                words = label, own, axis.label * (len(scales) == 1)
+                dims[label], aliases[label] = (name,), next(filter(roles_of, words), "")
             names.append(name if scales else UNNAMED)
         dims[variable.label] = tuple(names)
-    shaped = [(v.shape, dims[v.label]) for v in variables if v.label in dims]
+    shaped = {(v.shape, dims[v.label]) for v in variables if v.label in dims}
     for variable in variables:
         # An array without scales lies like the others of its shape, if they agree.
         rank = len(variable.shape)
@@ -141,18 +142,13 @@ def tree_contents(where: str, leaves: Iterable[Variable], roles_of: RolesOf) -> 
     titles = tuple((f"{v.label.replace('_', ' ')}:", str(v.load().astype(str))) for v in notes)
     arrays = [variable for variable in variables if variable.shape]
     if len(arrays) == 1 and arrays[0].dims == (UNNAMED, UNNAMED) and arrays[0].shape[1] < 1000:
-        matrix = arrays[0].load()
-        return Contents(
-            where,
-            columns([""] * matrix.shape[1], list(matrix.T)),
-            titles,
-            {"matrix": arrays[0].label},
-        )
+        table = columns([""] * arrays[0].shape[1], list(arrays[0].load().T))
+        return Contents(where, table, titles, {"matrix": arrays[0].label})
     return Contents(where, variables, titles, {"is_tree": True})
 
 
 def _snapshots_as_cells(labels: list[str], roles_of: RolesOf) -> list[str]:
-    """ "u_1" and "u_2" are snapshots beside "v_1" and "v_2", and components otherwise.
+    """Beside "v_1" and "v_2", "u_1" and "u_2" are snapshots. Otherwise they are components.
 
     They become "u/1" and "u/2", and so does whatever has the same numbers, such as their masks.
     """

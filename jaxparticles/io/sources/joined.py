@@ -16,6 +16,9 @@ from jaxparticles.io.sources.contents import PART, ROW, UNNAMED, Contents, Roles
 if TYPE_CHECKING:
     from jaxparticles.io.sources.opening import Source
 
+GRID = "grid"  # the part that holds no component
+_CLOCKS = {"t", "frame"}
+
 
 @dataclass(frozen=True)
 class Joined:
@@ -49,12 +52,12 @@ def as_part(contents: Contents, roles_of: RolesOf) -> Contents:
 def joined_contents(parts: Sequence[tuple[str, Contents]], roles_of: RolesOf) -> Contents:
     """What the parts share is kept once. The rest gets the ending of its part, as "x_u" has."""
     where = " with ".join(contents.where for _, contents in parts)
+    parts = [(end, _timeless(part, roles_of) if end == GRID else part) for end, part in parts]
     own = [variable for _, contents in parts for variable in contents.variables]
     first = {variable.label: variable for variable in reversed(own)}
     unlike = [variable for variable in own if not _is_same(variable, first[variable.label])]
     for variable in unlike:
-        is_clock = roles_of(variable.name) & {"t", "frame"} or " since " in variable.unit
-        if is_clock or variable.text("axis") == "T" or variable.data.dtype.kind in "mM":
+        if _is_clock(variable, roles_of):
             raise InputError(
                 f"The components in {where} are not for the same times: {variable.title} differs."
             )
@@ -67,7 +70,7 @@ def joined_contents(parts: Sequence[tuple[str, Contents]], roles_of: RolesOf) ->
     sizes = {pair for variable in own for pair in zip(variable.dims, variable.shape, strict=True)}
     apart = {dim for dim, count in Counter(dim for dim, _ in sizes).items() if count > 1}
     apart = (apart | {dim for v in unlike for dim in v.dims}) - {ROW, PART, UNNAMED}
-    apart = {dim for dim in apart if not roles_of(dim) & {"t", "frame"}}
+    apart = {dim for dim in apart if not roles_of(dim) & _CLOCKS}
     renamed = {variable.label for variable in unlike}
     counts = Counter(variable.label for variable in own)
     renamed |= {v.label for v in own if apart & {*v.dims} and counts[v.label] > 1}
@@ -84,6 +87,23 @@ def joined_contents(parts: Sequence[tuple[str, Contents]], roles_of: RolesOf) ->
                     v = replace(v, label=f"{v.label}_{ending}")
             variables.setdefault(v.label, v)
     return replace(parts[0][1], where=where, variables=list(variables.values()))
+
+
+def _is_clock(variable: Variable, roles_of: RolesOf) -> bool:
+    is_dated = " since " in variable.unit or variable.data.dtype.kind in "mM"
+    return is_dated or variable.text("axis") == "T" or bool(roles_of(variable.name) & _CLOCKS)
+
+
+def _timeless(grid: Contents, roles_of: RolesOf) -> Contents:
+    """A grid holds at all times, whichever single one its file was written at."""
+    clocks = [v for v in grid.variables if v.size == 1 and _is_clock(v, roles_of)]
+    dims = {dim for clock in clocks for dim in clock.dims if dim}
+    variables = [
+        v.holding(v.load()[0], *v.dims[1:]) if dims & {*v.dims[:1]} else v
+        for v in grid.variables
+        if v not in clocks
+    ]
+    return replace(grid, variables=variables)
 
 
 def _is_same(one: Variable, other: Variable) -> bool:

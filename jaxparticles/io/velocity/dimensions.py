@@ -140,6 +140,10 @@ def _candidates(
 ) -> Iterator[tuple[str | None, Variable, bool]]:
     """The variables along a dimension that are known, have a role, or share its name."""
     settled = {other.identity: role for role, other in known.items()}
+    # The user's name for a coordinate holds in each of several joined files.
+    for other in reading.contents.variables:
+        if (named := reading.given.get(other.name)) and other.label.startswith(f"{named.label}_"):
+            settled[other.identity] = other.name
     listed, found = variable.text("coordinates").split(), []
     own = matching.roles_by_name(dim).keys() & {*"xyzt"}
     group = variable.label.rpartition("/")[0]
@@ -242,17 +246,17 @@ def _check_lengths(reading: Reading, dim: Dimension) -> None:
         raise geographic_error(reading.where)
     if not (line and role):
         return
-    for other in (v for v in reading.contents.variables if v.size > 1 and not is_index(v)):
-        is_stored = role != "z" and matching.match(other, role) and not objection(other, role)
-        if other is reading.given.get(role) or (is_stored and unit_kind(other.unit) == "length"):
+    for other in (variable for variable in reading.contents.variables if variable.size > 1):
+        is_length = unit_kind(other.unit) == "length"
+        is_stored = role != "z" and is_length and matching.match(other, role)
+        if is_stored or (other is reading.given.get(role) and not is_index(other)):
             raise InputError(
                 f"{reading.describe(line)} only counts the nodes, and the positions in "
                 f"{other.title} do not run along it alone, as on a curvilinear or turned grid. "
                 "Interpolate the field onto a rectangular grid. If the counts are lengths after "
                 f"all, give {reading.advice(**{role: line})}."
             )
-        is_length = other in beside and len(other.dims) < 3 and unit_kind(other.unit) == "length"
-        if is_length and _line(other, dim.name):
+        if is_length and other in beside and len(other.dims) < 3 and _line(other, dim.name):
             reading.doubt(index_doubt(reading, role, line, other))
     if is_called_index(line):
         reading.doubt(

@@ -198,7 +198,9 @@ def _check_lattice(reading: Reading, axes: dict[str, Nodes]) -> None:
 def _with_missing_nodes(reading: Reading, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """An even axis with the nodes of a solid that spans the grid, and the places of the others."""
     steps, places = np.diff(line), np.arange(line.size)
-    if not (gaps := find_gaps(line)).size:
+    gaps = find_gaps(line)
+    # A long step at an end, or on a short axis, is more likely meant, as with levels of depth.
+    if not gaps.size or gaps[0] == 0 or gaps[-1] == steps.size - 1 or steps.size < 5:
         return line, places
     counts = steps / np.median(np.delete(steps, gaps))
     is_even = np.abs(np.delete(counts, gaps) - 1).max() < 0.02

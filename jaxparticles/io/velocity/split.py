@@ -10,11 +10,9 @@ from jaxparticles.io.roles import matching
 from jaxparticles.io.roles.ledger import Chosen
 from jaxparticles.io.roles.reading import known_roles
 from jaxparticles.io.sources.contents import Contents
-from jaxparticles.io.sources.joined import Joined, as_part
+from jaxparticles.io.sources.joined import GRID, Joined, as_part
 from jaxparticles.io.sources.listings import Listed
 from jaxparticles.io.sources.opening import Openable, open_source
-
-GRID = "grid"
 
 
 def matched(
