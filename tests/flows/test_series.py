@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxparticles as jp
-from jaxparticles.io.velocity import archive, reader
+from jaxparticles.io.velocity import archive, assembly
 from jaxparticles.numerics.resources import HostMemory
 from jaxparticles.solver import layout, sizing, windows
 from jaxparticles.solver.options import Options
@@ -107,7 +107,7 @@ def test_a_run_with_late_releases_and_moving_holes(tmp_path):
 def watched(monkeypatch):
     """How often each file is read, and the most snapshots that are alive, in files or windows."""
     reads, alive, most = Counter(), weakref.WeakValueDictionary(), [0]
-    again, build = reader._Reader._snapshots, jp.GridFlow.__init__
+    again, build = assembly.GridReader._snapshots, jp.GridFlow.__init__
 
     def note(array):
         alive[id(array)] = array
@@ -123,7 +123,7 @@ def watched(monkeypatch):
         build(self, *args, **keywords)
         note(self.table)
 
-    monkeypatch.setattr(reader._Reader, "_snapshots", read)
+    monkeypatch.setattr(assembly.GridReader, "_snapshots", read)
     monkeypatch.setattr(jp.GridFlow, "__init__", built)
     return reads, most
 
