@@ -115,7 +115,8 @@ def test_times_that_may_be_iterations_are_doubted(tmp_path):
 
 def test_the_times_of_an_unsteady_case(tmp_path):
     in_time(tmp_path, ["9.5", "10", "11"], scheme="backward")
-    flow = read_flow(tmp_path)
+    with pytest.warns(UserWarning, match="gap from 0.5 to 1.5 s"):
+        flow = read_flow(tmp_path)
     assert flow.times.tolist() == [0, 0.5, 1.5]
     close(flow.velocity[2], linear(flow.points) + 0.11)
     assert read_flow(tmp_path, select={"time": [0.5, 9]}).times.tolist() == [0.5, 1.5]
@@ -125,7 +126,7 @@ def test_the_times_of_an_unsteady_case(tmp_path):
 
 def test_initial_values_that_vtk_cannot_read_or_that_stand_apart(tmp_path):
     case = in_time(tmp_path, ["0", "10", "11"], scheme="Euler")
-    with pytest.warns(UserWarning, match="nothing between"):
+    with pytest.warns(UserWarning, match="gap from 0 to 10 s"):
         read_flow(tmp_path)
     case.write("0/U", "volVectorField", '#includeEtc "more"')
     with pytest.warns(UserWarning, match="begins at 10 s"):

@@ -1,6 +1,5 @@
 """A `MeshFlow` from a file, a series of them or an OpenFOAM case."""
 
-import hashlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -83,7 +82,7 @@ class MeshReader:
                 f"{{time = [{times[0]:g}, {times[-1]:g}]}}.",
                 stacklevel=3,
             )
-        _check_case(case, names, times)
+        _check_case(case)
         select = {k: v for k, v in self.request.select.items() if k not in ("t", "time")}
         request = replace(self.request, select=select, is_series=False)
         return replace(self, request=request).series(
@@ -115,8 +114,10 @@ class MeshReader:
         where = f"the series that begins with {names[0]}" if len(names) > 1 else names[0]
         order, times, by_frames = np.zeros(1, int), np.zeros(1), False
         if len(sources) > 1 or given is not None:
-            digests = [hashlib.sha256(one.velocity.tobytes()).digest() for one in snapshots]
-            order, times, by_frames = timeline(clocks, names, digests, where, self.scale, given)
+            values, is_stated = [one.velocity for one in snapshots], not self.request.has_times
+            order, times, by_frames = timeline(
+                clocks, names, values.__getitem__, where, self.scale, given, is_stated
+            )
             if given is None and not by_frames:
                 _check_iterations(reading, clocks, where)
         elif self._wanted_time is not None:
@@ -151,15 +152,7 @@ def _fault(case: FoamCase, name: str) -> str:
     return fault and f"{fault.rstrip('.')}."
 
 
-def _check_case(case: FoamCase, names: np.ndarray, times: np.ndarray) -> None:
-    steps = np.diff(times)
-    if len(steps) > 1 and case.times[names[0]] == 0 and steps[0] > 5 * steps[1:].max():
-        warnings.warn(
-            f"{case.where} has nothing between its initial values and the time {names[1]}, and the "
-            f"flow is interpolated there. Leave that out with select = "
-            f"{{time = [{times[1]:g}, {times[-1]:g}]}}.",
-            stacklevel=4,
-        )
+def _check_case(case: FoamCase) -> None:
     if case.is_unsolved:
         warnings.warn(
             f"{case.where} has only its initial values, in the folder 0. Has it been solved?",

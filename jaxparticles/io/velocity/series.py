@@ -22,7 +22,7 @@ _SAME_FIELD = 2e-3  # of the largest component
 def timeline(
     fields: Sequence[Field],
     names: Sequence[str],
-    snapshot: "Snapshot | Sequence[bytes]",
+    snapshot: Snapshot,
     where: str,
     scale: Scale,
     given: np.ndarray | None,
@@ -43,8 +43,6 @@ def timeline(
         times, counts_frames = _evenly_spaced(names, where, scale), True
     else:
         times = _own_times(fields, names)
-    if not callable(snapshot):
-        snapshot = np.array(snapshot).__getitem__
     files = np.repeat(np.arange(len(names)), counts)
     wanted, is_given = fields[0].select_time, given is not None and not is_stated
     order = in_order(times, names, files, snapshot, wanted, where, is_given)
@@ -176,8 +174,6 @@ def _doubt_mixing(
 
 def _agree(one: np.ndarray, other: np.ndarray) -> bool:
     """A restart, or another packing, seldom gives the very same digits."""
-    if one.dtype.kind != "f":
-        return bool(one == other)
     slack = _SAME_FIELD * np.fmax.reduce(np.abs(one), None, initial=0)
     return np.allclose(one, other, 0, slack, equal_nan=True)
 
