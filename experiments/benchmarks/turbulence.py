@@ -10,7 +10,7 @@ from jax import Array, lax
 
 import jaxparticles as jp
 from experiments.benchmarks.measure import machine, race
-from jaxparticles.flows.turbulence import spectral
+from jaxparticles.flows.turbulence import modes, spectral
 
 AIR = jp.Fluid(1.0, 1.7e-5, (0, 0, -9.81))
 DT, STEPS, COUNTS = 1e-3, 16, (10_000, 100_000)
@@ -19,7 +19,7 @@ DT, STEPS, COUNTS = 1e-3, 16, (10_000, 100_000)
 def flow_alone(cells: int) -> None:
     """Unforced, and to fourth order. The cost does not depend on the field."""
     noise = np.random.default_rng(0).standard_normal((3, cells, cells, cells), np.float32)
-    first = spectral.admissible(spectral.to_spectrum(noise))
+    first = modes.admissible(modes.to_spectrum(noise))
     equations = spectral.Equations(np.float32(1), np.float32(0.01), None)
 
     def peer(dt: float | Array) -> exponax.BaseStepper:

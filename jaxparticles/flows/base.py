@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxparticles.errors import InputError, unknown
 from jaxparticles.numerics.arrays import Numbers, at_full_precision
 from jaxparticles.numerics.products import Vector, stack
+from jaxparticles.numerics.slabs import AnyMesh
 from jaxparticles.status import Status
 from jaxparticles.walls import Walls
 
@@ -227,6 +229,14 @@ class Flow(eqx.Module):
     def _frozen(self, dtype: np.dtype) -> "Flow":
         """The flow with any function of the user's own as it behaves now."""
         return self
+
+    def _on(self, mesh: AnyMesh | None) -> "Flow":
+        """The flow on a run's devices. What they are to share out is marked as `Slabs`."""
+        return self
+
+    def _at_points(self, function: Callable, position: Vector, time: Array) -> PyTree:
+        """`function(flow, x, t)` at each particle. It may read the flow only at its own point."""
+        return at_points(partial(function, self), position, time)
 
     def _up_to(self, walls: Walls) -> "Flow":
         """The flow, continued up to these walls where its data end just short of them."""

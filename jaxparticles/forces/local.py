@@ -5,14 +5,13 @@ Forces are per displaced mass m_f, and torques per m_f a².
 """
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from types import MappingProxyType
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxparticles.flows.base import Flow, FlowSample, Partials, at_points
+from jaxparticles.flows.base import Flow, FlowSample, Partials
 from jaxparticles.history.memory import History
 from jaxparticles.matter import Fluid
 from jaxparticles.numerics.arrays import Numbers
@@ -86,8 +85,8 @@ class OnRunsClock(Flow):
 def around(flow: Flow, at: Local, function: Callable[[Flow, Array, Array], PyTree]) -> PyTree:
     """`function(flow, x, t)` at each particle, on the flow's own clock, which keeps its digits."""
     if isinstance(flow, OnRunsClock) and at.flow_time is not None:
-        return at_points(partial(function, flow.flow), at.position, at.flow_time)
-    return at_points(partial(function, flow), at.position, at.time)
+        return flow.flow._at_points(function, at.position, at.flow_time)
+    return flow._at_points(function, at.position, at.time)
 
 
 def rotation_of(gradient: Matrix) -> Vector:

@@ -46,6 +46,7 @@ _DEFAULT = "the default of "
 # Private fields follow from the options and the other inputs, and a grid's evenness
 # follows from its nodes.
 _IGNORED: tuple[str, ...] = (_DEFAULT, _RECIPE, "model._", "flow._", "flow.grid.0.even")
+_IGNORED += ("flow.split",)  # like the devices
 _FROM_THE_DIGEST = ".snapshots.speeds"  # which version 2 lacks
 
 
@@ -156,7 +157,8 @@ def arguments_identity(flow: Flow, fluid: Fluid, options: Options, plan: Plan) -
     points = jnp.asarray(np.reshape(particles.position, (-1, 3))[:8])
     with warnings.catch_warnings(action="ignore"):  # The run gives any warning that applies to it.
         sample = jax.vmap(flow, (0, None))
-        identity[_SAMPLES] = _samples(sample(points, jnp.asarray(start)), -2)
+        if not flow._is_solved:  # whose field is listed, and may not fit on one device
+            identity[_SAMPLES] = _samples(sample(points, jnp.asarray(start)), -2)
         if has_users_code(flow):
             # A flow may vanish at the release, so it is also sampled around it, near and far.
             sample, away = jax.vmap(flow._during(start, start), (0, None)), np.cos([1, 2, 3])
@@ -218,7 +220,9 @@ def differences(old: Identity, new: Identity) -> str:
     """How two runs differ, in words. The text is empty if they are the same."""
     found, ignored = [], _IGNORED
     if old.get(_RECIPE) and old[_RECIPE] == new.get(_RECIPE):  # The run keeps its own field.
-        ignored += ("flow.velocity", _SAMPLES)
+        ignored += ("flow.velocity",)
+    if new.get("flow") == "NavierStokes":  # which earlier versions sampled too
+        ignored += (_SAMPLES,)
     for key in old | new:
         before, now = old.get(key, new.get(_DEFAULT + key)), new.get(key)
         is_newer = key.startswith(_NEWER) and key not in old

@@ -163,6 +163,12 @@ def restore(
     if _KICKS in arrays and KICKS in fresh.trails:  # Version 2 kept only a step's last jump.
         missing = fresh.trails[KICKS][:, :, arrays[_KICKS].shape[-1] :]
         arrays[_KICKS] = np.concatenate([arrays[_KICKS], np.zeros_like(missing)], axis=-1)
+    for name in (f"{SHARED}recent", SHARED_FRAMES) if fresh.shared is not None else ():
+        # Earlier versions lack the last rows, which hold the spectrum.
+        if (known := arrays.get(name)) is not None and known.ndim == 4:
+            missing = fresh.shared.saves.recent.shape[2] - known.shape[2]
+            widths = (0, 0), (0, 0), (0, max(missing, 0)), (0, 0)
+            arrays[name] = np.pad(known, widths, constant_values=np.nan)
     for name, vector in _vectors(parts, fresh.state).items():
         kind = "torque" if vector is fresh.state.slip_spin else "force"
         if kind in maps and isinstance(vector, SteppedVector) and vector.leaving is not None:

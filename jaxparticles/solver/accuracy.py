@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxparticles.errors import AccuracyWarning, InputError
 from jaxparticles.flows.base import Flow
+from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.forces.custom import frozen_forces, frozen_on
 from jaxparticles.matter import Fluid, Particles
 from jaxparticles.numerics.arrays import ArrayLike, in_new_thread, is_traced, known_values
@@ -191,6 +192,11 @@ def settled(
     """
     if options.accuracy is None:
         return options
+    if isinstance(flow, NavierStokes) and flow.split:
+        raise InputError(
+            "accuracy needs pilot runs on one device, which would hold the whole of a split field. "
+            "Give dt, or leave both out for the default step."
+        )
     times = as_save_times(times)
     given = _readable(make_plan(flow, fluid, particles, times, options), flow, fluid, options)
     flow, fluid, particles, readable = given

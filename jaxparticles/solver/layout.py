@@ -10,19 +10,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxparticles.errors import InputError
 from jaxparticles.numerics.arrays import default_platform
 from jaxparticles.numerics.resources import cores
+from jaxparticles.numerics.slabs import AnyMesh, is_split, specs_of
 from jaxparticles.scheme.state import Problem, is_shared
 
 CPU_TILE = 256
 _COSTLY_TILE = 32  # the work of more particles would not fit the cache
 _SMALL = 2**10
 _BLOCK_BYTES = 2**21
-AnyMesh = Mesh | AbstractMesh
 
 
 def on_each_core(function: Callable[..., object], *arrays: np.ndarray) -> None:
@@ -49,10 +49,15 @@ def mesh_of(devices: Sequence[jax.Device] | None) -> Mesh | None:
 
 
 def on_mesh(problem: Problem, mesh: AnyMesh | None) -> Problem:
-    """The problem, knowing of the devices whose particles push on one flow."""
+    """The problem, knowing of the devices that share its flow, or whose particles push on it."""
+    problem = problem._replace(flow=problem.flow._on(mesh))
     if mesh is None or not problem.is_coupled:
         return problem
     return problem._replace(axes=mesh.axis_names)
+
+
+def has_slabs(tree: PyTree) -> bool:
+    return any(map(is_split, jax.tree.leaves(tree, is_leaf=is_split)))
 
 
 def platform_of(mesh: AnyMesh | None) -> str:
@@ -99,13 +104,19 @@ def tile_size(problem: Problem, tile: int | None, share: int, on_cpu: bool) -> i
 def split(tree: PyTree, count: int, size: int, xp: ModuleType = jnp) -> PyTree:
     """(..., particle) → (tile, ..., size). The last particle fills the last tile.
 
-    What is `Shared` comes with a last axis of one, and each tile gets a copy.
+    What is `Shared` comes with a last axis of one, and each tile gets a copy. Slabs stay one
+    array, which the devices then share out.
     """
     tiles = math.ceil(count / size)
 
+    def copied(node: PyTree) -> PyTree:
+        if is_split(node):
+            return node.holding(xp.moveaxis(node.values, -1, 0))
+        return xp.stack([node[..., 0]] * tiles)
+
     def one(values: PyTree) -> PyTree:
         if is_shared(values):
-            return jax.tree.map(lambda x: xp.stack([x[..., 0]] * tiles), values)
+            return jax.tree.map(copied, values, is_leaf=is_split)
         values = xp.broadcast_to(values, (*values.shape[:-1], count))
         filler = xp.broadcast_to(values[..., -1:], (*values.shape[:-1], tiles * size - count))
         values = xp.concatenate([values, filler], axis=-1) if filler.size else values
@@ -146,19 +157,35 @@ def on_each_device(
 ) -> PyTree:
     """Give each device its part of `own` along `axis` (0 or −1), and join their first axes.
 
-    The devices exchange nothing while `function` runs, unless particles push on the flow.
+    Slabs are shared out and joined along their own axis. The devices exchange nothing while
+    `function` runs, unless the particles act on each other or the flow is split.
     """
     if mesh is None:
         return function(shared, own)
     names = mesh.axis_names
     arrays, static = eqx.partition(shared, eqx.is_array)
-    specs = jax.tree.map(lambda x: PartitionSpec(*[None] * (axis % x.ndim), names), own)
+    common = specs_of(arrays, lambda _: PartitionSpec())
+    specs = specs_of(own, lambda x: PartitionSpec(*[None] * (axis % x.ndim), names))
     if mesh.explicit_axes:
-        own = jax.tree.map(lambda x, spec: jax.reshard(x, NamedSharding(mesh, spec)), own, specs)
-    return jax.shard_map(
-        lambda arrays, own: function(eqx.combine(arrays, static), own),
+        arrays, own = jax.tree.map(
+            lambda x, spec: jax.reshard(x, NamedSharding(mesh, spec)) if spec else x,
+            (arrays, own),
+            (common, specs),
+        )
+
+    def turned(tree: PyTree) -> PyTree:
+        """Swap the axis of any slabs with the first, or back."""
+        return jax.tree.map(
+            lambda x: x.holding(x.values.swapaxes(0, x.axis)) if is_split(x) else x,
+            tree,
+            is_leaf=is_split,
+        )
+
+    mapped = jax.shard_map(
+        lambda arrays, own: turned(function(eqx.combine(arrays, static), own)),
         mesh=mesh,
-        in_specs=(PartitionSpec(), specs),
+        in_specs=(common, specs),
         out_specs=PartitionSpec(names),
         check_vma=False,
-    )(arrays, own)
+    )
+    return turned(mapped(arrays, own))

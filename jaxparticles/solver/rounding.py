@@ -159,6 +159,10 @@ def rounding_error(plan: Plan, result: Result) -> float:
     offset = start - plan.clocks.release + (0 if plan.clocks.delay is None else plan.clocks.delay)
     for save in saves:
         time = plan.saves[save] + (offset if len(offset) == len(position) else offset[:1])
+        if result.carrier is not None:  # Its field may not fit a device, so take a usual gradient.
+            typical = 1 / np.asarray(known_value(result.carrier.kolmogorov_time))[0]
+            noise = np.fmax(noise, typical * np.spacing(abs(position[:, save])).max(axis=1))
+            continue
         flow = plan.problem.flow._during(time.min(), time.max())
         found = _velocity_noise(flow, position[:, save].T, time.astype(tick.dtype), tick)
         noise = np.fmax(noise, np.asarray(known_value(jax.lax.stop_gradient(found))))

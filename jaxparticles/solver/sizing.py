@@ -11,11 +11,13 @@ from jaxparticles.flows.turbulence import spectral
 from jaxparticles.numerics.resources import device_memory, host_memory
 from jaxparticles.numerics.time_grid import CHUNK
 from jaxparticles.scheme.state import is_shared
+from jaxparticles.solver.layout import has_slabs, on_mesh
 from jaxparticles.solver.plan import Plan
 
 _COPIES = 4  # of a batch's state and output: before a stretch, after it, and on their way out
 _HOST_BATCHES = 2**28  # bytes for the batches that a CPU has under way
 _UNKNOWN_DEVICE = 2**33  # bytes, for one that does not state its memory
+_FIELD_ON_HOST = 48  # numbers for each point of a split field, while a checkpoint is written
 _BESIDE_SAVES = 14  # numbers of a result for each particle
 
 
@@ -74,10 +76,14 @@ def largest_batch(plan: Plan, mesh: Mesh | None, device: jax.Device) -> int:
     """The most particles that one device should hold at once; the same in every process."""
     each = working_bytes(plan)
     require_memory("The track of one particle", each, "Save fewer times.", mesh)
-    field = spectral.NUMBERS * plan.problem.shared_points * plan.dtype.itemsize
+    each_number = plan.problem.shared_points * plan.dtype.itemsize
+    field, advice = spectral.NUMBERS * each_number, "Use fewer cells, or float32."
+    if has_slabs(on_mesh(plan.problem, mesh)) and mesh is not None:
+        require_memory("The host's copy of the flow", _FIELD_ON_HOST * each_number, advice, mesh)
+        field = field * (len(mesh.local_devices) if device.platform == "cpu" else 1) // mesh.size
     if device.platform == "cpu":
         if field:
-            require_memory("The flow", field, "Use fewer cells, or float32.", mesh)
+            require_memory("The flow", field, advice, mesh)
         # Every batch solves the flow again, so there should be few.
         memory = host_memory().free // 2 if field or plan.problem.is_coupled else _HOST_BATCHES
     else:
@@ -87,7 +93,7 @@ def largest_batch(plan: Plan, mesh: Mesh | None, device: jax.Device) -> int:
             raise InputError(
                 f"The flow is too large for the memory of {device.device_kind}: it needs about "
                 f"{field / 1e9:.3g} GB on each device, and there are {limit / 1e9:.3g} GB. Use "
-                "fewer cells, or float32."
+                "fewer cells, float32, or split=True with more devices."
             )
         memory = (limit - field if limit else _UNKNOWN_DEVICE) // 2
     # Every host receives the whole batch's output.

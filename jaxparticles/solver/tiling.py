@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from jaxparticles.numerics.arrays import at_full_precision
 from jaxparticles.numerics.functions import is_key
 from jaxparticles.numerics.gathering import gathered
+from jaxparticles.numerics.slabs import placed, specs_of
 from jaxparticles.scheme.state import InitialConditions, Problem, Tile
 from jaxparticles.solver import layout
 from jaxparticles.solver.plan import Plan
@@ -82,7 +83,9 @@ class Tiling:
         if batch is not None and batch > most * self._spread:  # from a machine with more memory
             batch = None
         share = min(math.ceil((batch or count) / self._spread), most)
-        self._tile = layout.tile_size(plan.problem, tile_size, share, self.on_cpu)
+        # The copies that fill a tile up would all crowd one slab of a split flow.
+        self._is_exact = layout.has_slabs(layout.on_mesh(plan.problem, mesh))
+        self._tile = layout.tile_size(plan.problem, tile_size, share, self.on_cpu or self._is_exact)
         self._fewest_places = fewest_places if tile_size is None else 1
         self._tile = max(self._tile, self._fewest_places)
         tiles = math.ceil(share / self._tile)
@@ -114,22 +117,26 @@ class Tiling:
         return self._device if self.mesh is None else self.mesh.local_devices[0]
 
     def place(self, tree: PyTree, by_tile: bool = False) -> PyTree:
-        """The arrays of a tree on every device, or shared out along their first axis."""
+        """The arrays of a tree on every device, or shared out along their first axis.
+
+        Slabs are always shared out.
+        """
         arrays, static = eqx.partition(tree, eqx.is_array)
         if self.mesh is None:
             return eqx.combine(jax.device_put(arrays, self._device), static)
-        sharding = NamedSharding(self.mesh, PartitionSpec(*["particles"] * by_tile))
+        mesh, specs = self.mesh, specs_of(arrays, lambda _: PartitionSpec(*["particles"] * by_tile))
 
-        def one(leaf: PyTree) -> PyTree:
+        def one(leaf: PyTree, spec: PartitionSpec) -> PyTree:
             if is_key(leaf):
-                return jax.device_put(leaf, sharding)
-            host = np.asarray(leaf)
-            return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
+                return jax.device_put(leaf, NamedSharding(mesh, spec))
+            return placed(np.asarray(leaf), mesh, spec)
 
-        return eqx.combine(jax.tree.map(one, arrays), static)
+        return eqx.combine(jax.tree.map(one, arrays, specs), static)
 
     def _tile_size(self, count: int) -> int:
         """A short last batch leaves out whole tiles, or else its one tile is smaller."""
+        if self._is_exact:
+            return math.ceil(count / self._spread)
         if self._tile_count > 1 or (self.on_cpu and self._tile <= layout.CPU_TILE):
             return self._tile
         needed = layout.size_class(math.ceil(count / self._spread))

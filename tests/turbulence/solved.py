@@ -47,3 +47,11 @@ def momentum(result, flow, fluid):
 def grains(count=5, **more):
     position = np.random.default_rng(0).uniform(0, LENGTH, (count, 3))
     return jp.Spheres(np.linspace(0.02, 0.04, count), 1000.0, position, **more)
+
+
+def assert_alike(found, expected, but=()):
+    """Two results of a solved flow, to a billionth."""
+    found, expected = found.to_xarray(), expected.to_xarray()
+    assert set(found.variables) == set(expected.variables)
+    for name, values in expected.drop_vars(but).variables.items():
+        np.testing.assert_allclose(found[name], values, rtol=0, atol=1e-9, err_msg=name)

@@ -67,6 +67,8 @@ def test_a_case_resumes_exactly_extends_and_plots(run, monkeypatch, on_cpu):
     assert 5 < np.ptp(whole.position[:, 0]) < 2 * np.pi
     np.testing.assert_array_equal(whole.carrier.flow.velocity, direct.carrier.flow.velocity)
     np.testing.assert_array_equal(whole.carrier.mean_velocity, direct.carrier.mean_velocity)
+    for name in ("spectrum", "wavenumber", "kolmogorov_length", "taylor_reynolds"):
+        np.testing.assert_array_equal(getattr(whole.carrier, name), getattr(direct.carrier, name))
     assert whole.carrier.flow.parcel == 30
     assert xr.load_dataset("whole.nc")["rdf"].attrs["box"].tolist() == [2 * np.pi] * 3
 
@@ -111,7 +113,8 @@ def test_a_stored_run_opens_whole_and_goes_on(run):
     """Its files stand for a user's: never make them anew."""
     shutil.copytree(Path(__file__).parent / "version_2", ".", dirs_exist_ok=True)
     stored, opened = xr.load_dataset("out.nc"), jp.read_result("out.nc").to_xarray()
-    for name in opened.variables:
+    assert (opened["wall"] == -1).all()  # which the reader adds
+    for name in set(opened.variables) - {"wall"}:
         np.testing.assert_array_equal(opened[name], stored[name], err_msg=name)
     assert {name for name in stored if name.startswith("carrier_")} < set(opened)
 
@@ -122,6 +125,9 @@ def test_a_stored_run_opens_whole_and_goes_on(run):
     assert extended.attrs["dt"] == stored.attrs["dt"] != fresh.attrs["dt"]
     for name in ("x", "carrier_energy", "carrier_velocity_x", "rdf"):
         np.testing.assert_allclose(extended[name], fresh[name], atol=1e-5, err_msg=name)
+    # The stored saves have no spectrum, and none is made up for them.
+    assert np.isnan(extended["carrier_spectrum"][:-1]).all()
+    np.testing.assert_allclose(*(d["carrier_spectrum"][-1] for d in (extended, fresh)), atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -131,6 +137,7 @@ def test_a_stored_run_opens_whole_and_goes_on(run):
         (("field.npy", "case.toml"), "Give a .npy array"),
         (('"navier-stokes"', '"isotropic"'), "Unknown key 'file'"),
         (("power = 0.2", "power = -1"), "power must be zero or positive"),
+        (("power = 0.2", "split = 4"), "split must be True or False"),
     ],
 )
 def test_a_bad_flow_table_is_refused(run, capsys, change, message):
@@ -145,7 +152,7 @@ def test_turbulence_keeps_its_first_field_on_another_processor(tmp_path, monkeyp
 
     def run(name, times, shift, seed=0):
         field = np.roll(eddies(16), shift, axis=0)
-        monkeypatch.setattr(module, "_spun_up", lambda *_: field)
+        monkeypatch.setattr(module, "on_slabs", lambda *_: field)
         flow = jp.flows.isotropic(fluid, dissipation=1.0, cells=16, seed=seed)
         options = {"model": "stokes", "dt": 0.01, "resume": True}
         jp.simulate_to_file(tmp_path / name, flow, fluid, drops, times, **options)

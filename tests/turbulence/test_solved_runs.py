@@ -28,6 +28,13 @@ def test_tracks_and_energy_follow_an_exact_solution(model, cells, bound):
     np.testing.assert_allclose(carrier.energy, (DRIFT @ DRIFT + square) / 2, rtol=1e-9)
     np.testing.assert_allclose(carrier.dissipation, NU * square, rtol=1e-9)
     np.testing.assert_allclose(carrier.mean_velocity, np.tile(DRIFT, (5, 1)), atol=1e-14)
+    # The ABC flow has one wave across the cube, and the drift has none.
+    shells = np.zeros_like(carrier.spectrum)
+    shells[:, 0], shells[:, 1] = DRIFT @ DRIFT / 2, square / 2
+    np.testing.assert_allclose(carrier.spectrum, shells, atol=1e-9)
+    np.testing.assert_allclose(carrier.kolmogorov_time, square**-0.5, rtol=1e-9)
+    np.testing.assert_allclose(carrier.kolmogorov_length, (NU**2 / square) ** 0.25, rtol=1e-9)
+    np.testing.assert_allclose(carrier.taylor_reynolds, (5 / 3 * square) ** 0.5 / NU, rtol=1e-9)
     moved = np.array(nodes(cells)) - DRIFT[:, None, None, None]
     np.testing.assert_allclose(carrier.flow.velocity, DRIFT + abc(moved, np) / np.e**NU, atol=1e-12)
     assert given.carrier is None and not carrier.flow.parcel

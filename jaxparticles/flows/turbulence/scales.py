@@ -5,25 +5,27 @@ import math
 import numpy as np
 
 from jaxparticles.errors import AccuracyWarning
-from jaxparticles.flows.turbulence.spectral import cutoff
+from jaxparticles.flows.turbulence.modes import cutoff
 
 # Runge-Kutta is stable while the fastest mode turns by less than 2.8 radians in a step.
 _LARGEST_TURN = 1.7
 # In forced turbulence the largest |u| + |v| + |w| is about this many times ∛(power × length).
 _FORCED_SPEED = 3.9
+_MOST_LINES = 256  # across each axis. More would take long, and tell little more.
 
 
 def dissipation_of(field: np.ndarray, length: float, viscosity: float) -> float:
-    """ν⟨A:A⟩ of a periodic field (n, n, n, 3), in m²/s³."""
-    cells = len(field)
+    """ν⟨A:A⟩ of a periodic field (n, n, n, 3), in m²/s³. Of a large one it takes a sample."""
+    cells, some = len(field), np.s_[:: math.ceil(len(field) / _MOST_LINES)]
     squared = np.fft.fftfreq(cells, length / cells / (2 * np.pi))[:, None] ** 2
-    lines = (np.fft.fft(np.moveaxis(field, axis, 2), axis=2) for axis in range(3))
-    return viscosity * sum(float((squared * np.abs(line) ** 2).sum()) for line in lines) / cells**4
+    lines = (np.fft.fft(np.moveaxis(field, axis, 2)[some, some], axis=2) for axis in range(3))
+    return 3 * viscosity * sum(float((squared * abs(line) ** 2).mean()) for line in lines) / cells
 
 
 def stable_step(field: np.ndarray, length: float, power: float, stirring: float = 0.0) -> float:
     """The longest step for a flow, now and once forced. Particles add the speed `stirring`."""
-    speed = np.abs(field - field.mean(axis=(0, 1, 2))).sum(axis=-1).max()
+    mean = field.mean(axis=(0, 1, 2), dtype=float)
+    speed = np.max([np.abs(plane - mean).sum(axis=-1).max() for plane in field])
     speed = max(float(speed), _FORCED_SPEED * (power * length) ** (1 / 3), stirring)
     rate = 2 * np.pi / length * cutoff(len(field)) * speed
     return _LARGEST_TURN / rate if rate else math.inf

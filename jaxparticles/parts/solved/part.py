@@ -19,16 +19,18 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxparticles.flows.base import Flow
-from jaxparticles.flows.turbulence import spectral
+from jaxparticles.flows.turbulence import modes, spectral
 from jaxparticles.flows.turbulence.carrier import Carrier
-from jaxparticles.flows.turbulence.flow import NavierStokes, holding
-from jaxparticles.flows.turbulence.splines import Snapshot, spread
+from jaxparticles.flows.turbulence.flow import NavierStokes
+from jaxparticles.flows.turbulence.splines import snapshot, spread
 from jaxparticles.forces.base import Model
 from jaxparticles.forces.custom import custom_force
 from jaxparticles.history.stepped import SteppedVector
 from jaxparticles.matter import Fluid, Particles
-from jaxparticles.numerics.arrays import Numbers, is_traced
+from jaxparticles.numerics import slabs
+from jaxparticles.numerics.arrays import Numbers, is_traced, known_value, namespace
 from jaxparticles.numerics.products import Vector, apply
+from jaxparticles.numerics.slabs import Slabs, on_slabs
 from jaxparticles.parts.solved import planning
 from jaxparticles.scheme.node import is_moderate, length
 from jaxparticles.scheme.part import Now, Part
@@ -41,10 +43,25 @@ _ERROR_OF_PUSH = 0.7
 
 
 class Field(FlowState):
-    """The solved flow. Each device holds all of it."""
+    """The solved flow. Each device holds all of it, or its slab if the flow is split."""
 
-    spectrum: spectral.Spectrum
-    push: spectral.Spectrum | None  # the acceleration by the particles in the last step
+    slabs: Slabs
+    push_slabs: Slabs | None
+
+    @property
+    def spectrum(self) -> modes.Spectrum:
+        return self.slabs.values
+
+    @property
+    def push(self) -> modes.Spectrum | None:
+        """The acceleration by the particles in the last step."""
+        return None if self.push_slabs is None else self.push_slabs.values
+
+    def holding(
+        self, step: Array, spectrum: modes.Spectrum, push: modes.Spectrum | None
+    ) -> "Field":
+        pushed = None if push is None else self.slabs.holding(push)
+        return Field(step, self.slabs.holding(spectrum), pushed)
 
     def stored(self) -> Stored:
         return {"spectrum": self.spectrum, "push": self.push, "step": self.step}
@@ -84,18 +101,19 @@ class SolvedFlow(Part):
     def _equations(self, problem: Problem) -> spectral.Equations:
         viscosity = problem.fluid.viscosity / problem.fluid.density
         equations = planning.flow_of(problem)._equations(viscosity, problem.dt.dtype)
-        return equations if self.is_forced else equations._replace(power=None)
+        return equations if self.is_forced else equations._replace(power=None, random=None)
 
     def _become(self, now: Now, field: Field) -> None:
         now.flow_state = field
-        now.flow = Snapshot(field.spectrum, self._equations(now.tile.problem).length)
+        now.flow = snapshot(field.spectrum, self._equations(now.tile.problem).length)
 
     def _measure(self, now: Now) -> None:
-        measures = spectral.measures(_field(now).spectrum, self._equations(now.tile.problem))[
-            :, None
-        ]
+        spectrum, equations = _field(now).spectrum, self._equations(now.tile.problem)
+        measures = spectral.measures(spectrum, equations)[:, None]
         now.shared_outputs |= {"energy": measures[0], "dissipation": measures[1]}
         now.shared_outputs["mean_velocity"] = measures[2:]
+        shells = modes.energy_by_shell(spectrum)[:, None]
+        now.shared_outputs["spectrum"] = shells * (equations.length / (2 * np.pi))
 
     def _momentum(self, now: Now) -> tuple[Vector, Vector] | tuple[None, None]:
         if not self.is_pushed:
@@ -107,7 +125,7 @@ class SolvedFlow(Part):
 
     def placed(self, now: Now) -> None:
         spectrum = planning.flow_of(now.tile.problem)._spectrum(now.position.dtype)
-        push = jnp.zeros_like(spectrum) if self.is_pushed else None
+        push = jax.tree.map(jnp.zeros_like, spectrum) if self.is_pushed else None
         self._become(now, Field(jnp.zeros((), jnp.int32), spectrum, push))
 
     def released(self, now: Now) -> None:
@@ -116,7 +134,7 @@ class SolvedFlow(Part):
         self._measure(now)
         if problem.wanted.needs_balance or "flow_acceleration" in problem.wanted:
             equations = self._equations(problem)
-            change = Snapshot(
+            change = snapshot(
                 spectral.rate_of_change(_field(now).spectrum, equations), equations.length
             )
             acceleration = (
@@ -129,9 +147,9 @@ class SolvedFlow(Part):
         field, problem = _field(now), now.tile.problem
         goes_on = field.step < now.tile.initial.last_step[0]
         duration = jnp.where(goes_on, problem.dt * now.coeffs.length, 0)
-        advanced = jax.checkpoint(spectral.advanced)
-        spectrum = advanced(field.spectrum, self._equations(problem), duration, field.push)
-        self._become(now, Field(field.step + 1, spectrum, field.push))
+        time, advanced = problem.dt * now.coeffs.time - duration, jax.checkpoint(spectral.advanced)
+        spectrum = advanced(field.spectrum, self._equations(problem), duration, field.push, time)
+        self._become(now, field.holding(field.step + 1, spectrum, field.push))
 
     def sampled(self, now: Now) -> None:
         """Complete the snapshot's sample with DU/Dt."""
@@ -163,18 +181,21 @@ class SolvedFlow(Part):
         volume = 4 / 3 * np.pi * (at.body.radius * self.cells / cube) ** 3  # in cells
         parcel = jnp.asarray(planning.flow_of(problem).parcel, cube.dtype)
         impulse = jnp.where(pushes, -volume * gained, 0) * parcel
-        change = spread(impulse, jnp.where(pushes, middle, 0), field.spectrum, cube)
+        change = spread(impulse, jnp.where(pushes, middle, 0), field.spectrum, cube, pushes)
         count = pushes.sum(dtype=cube.dtype)
-        change, count = lax.psum((change, count), problem.axes) if problem.axes else (change, count)
+        if modes.is_slab(change):  # which has the push of every device's particles already
+            count = slabs.total(count)
+        elif problem.axes:
+            change, count = lax.psum((change, count), problem.axes)
         is_due = field.step <= now.tile.initial.last_step[0]
-        push = jnp.where(is_due, spectral.admissible(change) / duration, field.push)
+        push = jnp.where(is_due, modes.admissible(change) / duration, field.push)
         correction = duration * (push - field.push)
-        now.flow_state = Field(field.step, field.spectrum + correction, push)
+        now.flow_state = field.holding(field.step, field.spectrum + correction, push)
         # With fewer particles than modes, the correction is concentrated where the particles are.
         sparseness = jnp.maximum(
-            (2 * spectral.cutoff(self.cells) + 1) ** 3 / jnp.maximum(count, 1), 1
+            (2.0 * modes.cutoff(self.cells) + 1) ** 3 / jnp.maximum(count, 1), 1
         )
-        lacked = sparseness**0.25 * jnp.sqrt(spectral.mean_square(lax.stop_gradient(correction)))
+        lacked = sparseness**0.25 * jnp.sqrt(modes.mean_square(lax.stop_gradient(correction)))
         now.errors.append(_ERROR_OF_PUSH * now.coeffs.length * lacked)
 
     def stored(self, state: Along) -> Stored:
@@ -206,12 +227,21 @@ class SolvedFlow(Part):
         self, problem: Problem, timing: Timing, last: FlowState, saved: Mapping[str, Numbers]
     ) -> Carrier:
         flow, equations = planning.flow_of(problem), self._equations(problem)
-        # An extended run can end between two steps.
-        rest = timing.end - timing.start - timing.dt * timing.grid.time(np.array(timing.steps))
-        rest = problem.dt.dtype.type(rest) if rest > 1e-9 * timing.dt else None
-        velocity = _velocity(last, equations, rest)
-        end = holding(velocity, flow.length, flow.power, flow.parcel, equations.viscosity)
-        return Carrier(**saved, flow=end)
+        assert isinstance(last, Field)
+        duration, dtype = timing.end - timing.start, problem.dt.dtype
+        if known_value(last.step) == 0:  # the blank result from which a file is laid out
+            velocity = np.zeros(flow.velocity.shape, dtype)
+        else:
+            # An extended run can end between two steps.
+            reached = timing.dt * timing.grid.time(np.array(timing.steps))
+            rest = np.array([reached, duration - reached], dtype)
+            given = last, equations, rest if rest[1] > 1e-9 * timing.dt else None
+            velocity = on_slabs(_velocity, last.slabs.mesh, *given)
+        random = flow._random and flow._random.later(duration, flow.length, flow.power)
+        end = flow._with(velocity=velocity, _random=random, _viscosity=equations.viscosity)
+        # Between steps, a shell that is only just filling can be interpolated to below zero.
+        spectrum = namespace(saved["spectrum"]).maximum(saved["spectrum"], 0)
+        return Carrier(**{**saved, "spectrum": spectrum}, flow=end)
 
 
 def _field(now: Now) -> Field:
@@ -226,9 +256,9 @@ def _is_original(now: Now) -> Bool[Array, " n"]:
     return number == first + jnp.arange(len(number))
 
 
-@jax.jit
-def _velocity(field: Field, equations: spectral.Equations, rest: Numbers) -> Array:
+def _velocity(field: Field, equations: spectral.Equations, rest: Array | None) -> Array:
+    """`rest` holds the field's time, and how much later the velocity is wanted."""
     spectrum = field.spectrum
     if rest is not None:
-        spectrum = spectral.advanced(spectrum, equations, rest, field.push)
-    return jnp.moveaxis(spectral.to_field(spectrum), 0, -1)
+        spectrum = spectral.advanced(spectrum, equations, rest[1], field.push, rest[0])
+    return jnp.moveaxis(modes.to_field(spectrum), 0, -1)

@@ -35,6 +35,7 @@ def _exchange_step(flow: NavierStokes, fluid: Fluid, particles: Particles) -> fl
     width = flow.length / cells
     position = np.broadcast_to(particles.position, (particles.count, 3))
     cell = np.ravel_multi_index(np.floor(position / width).astype(int).T, (cells,) * 3, "wrap")
+    cell = np.unique(cell, return_inverse=True)[1]  # A count for every cell may not fit in memory.
 
     def peak(each: np.ndarray) -> float:
         totals = np.bincount(cell, np.broadcast_to(flow.parcel * each, cell.shape))
