@@ -95,19 +95,19 @@ def test_the_efficiency_may_be_a_function_of_the_two():
 
 
 def test_settling_gives_its_kernel():
-    """Over several boxes, by the default step."""
-    air, rng, box, end = jp.Fluid(1.2, 1.8e-5, (0, 0, -9.81)), np.random.default_rng(0), 4e-4, 0.01
+    """Within the sampling error. No pair has time to meet twice."""
+    air, rng, box, end = jp.Fluid(1.2, 1.8e-5, (0, 0, -9.81)), np.random.default_rng(0), 4e-4, 0.04
     radius = np.where(np.arange(COUNT) % 2, 8e-6, 1.2e-5)
     speed = 2 / 9 * (1000 - 1.2) * 9.81 * radius**2 / 1.8e-5
     found = 0
-    for _ in range(12):
+    for _ in range(3):
         position = rng.uniform(0, box, (COUNT, 3))
         drops = jp.Spheres(radius, 1000.0, position, velocity=-speed[:, None] * [0, 0, 1])
-        touch = jp.Collisions(box=box)
-        result = jp.simulate(STILL, air, drops, end * TIMES, model="stokes", collisions=touch)
+        given = {"model": "stokes", "dt": end / 16, "collisions": jp.Collisions(box=box)}
+        result = jp.simulate(STILL, air, drops, end * TIMES, **given)
         found += len(result.collisions.time)
     kernel = np.pi * (radius[0] + radius[1]) ** 2 * (speed[0] - speed[1])
-    expected = 12 * kernel * (COUNT / 2) ** 2 / box**3 * end
+    expected = 3 * kernel * (COUNT / 2) ** 2 / box**3 * end
     assert expected > 800 and abs(found - expected) < 3 * np.sqrt(expected)
 
 
