@@ -14,6 +14,7 @@ from jaxparticles.numerics.products import Vector, materialised
 from jaxparticles.parts.collisions.search import (
     PairList,
     Sweeps,
+    crowding,
     largest_of,
     near_pairs,
     sample,
@@ -25,6 +26,7 @@ from jaxparticles.scheme.node import length
 LARGEST_RADIUS = 0.2  # of the box
 _MOST_PIECES = 1024  # of one step
 _LARGEST_SWEEP = 0.24  # of the box, so that a pair can touch in only one of its images
+_CROWD, _MOST_CUTS = 0.5, 16  # particles near a typical sweep, from which it pays to cut it
 _HALVINGS = {"float64": 32, "float32": 22}
 _ROUNDINGS = 8  # of a coordinate, by which the search for near pairs may err
 
@@ -67,7 +69,6 @@ class Contacts(NamedTuple):
 
     pair: Int[Array, "2 k"]  # the lower index first
     fraction: Float[Array, " k"]  # of the step
-    piece: Int[Array, " k"]  # of the step, in each of which a pair meets at most once
     found: Bool[Array, " k"]
 
 
@@ -112,7 +113,8 @@ def _first_touch(path: Paths, early: Array, late: Array, is_due: Array) -> tuple
 def contacts_of(paths: Paths, box: Float[Array, "3 1"], width: int) -> tuple[Contacts, Effort]:
     """The contacts among at most `width` near pairs.
 
-    A step in which a particle would cross much of the box is searched in several pieces.
+    A step in which a particle would cross much of the box, or pass many others, is
+    searched in several pieces.
     """
     dtype, present = paths.start.dtype, paths.until >= 0
     radius, is_periodic = jnp.maximum(paths.start_radius, paths.end_radius), jnp.isfinite(box)
@@ -126,7 +128,11 @@ def contacts_of(paths: Paths, box: Float[Array, "3 1"], width: int) -> tuple[Con
     room = jnp.maximum(_LARGEST_SWEEP * box - reach.max(), 0)
     needed = jnp.where(present, largest_of(abs(end - start - drift) * (0.5 / room)), 0).max()
     needed = jnp.where(room.min() > 0, jnp.maximum(jnp.ceil(needed), 1), np.inf)
-    pieces = jnp.where(present.any() & (needed <= _MOST_PIECES), needed, 0).astype(np.int32)
+    # Shorter sweeps meet far fewer others.
+    sides = 3 * typical(abs(some[1] - some[0] - drift), some[2])
+    (crowd,) = crowding(sides, some[0] - periods_in(some[0], box), some[2], len(present), box)
+    pieces = jnp.maximum(needed, jnp.minimum(jnp.ceil(jnp.cbrt(crowd / _CROWD)), _MOST_CUTS))
+    pieces = jnp.where(present.any() & (needed <= _MOST_PIECES), pieces, 0).astype(np.int32)
 
     def search(piece: Array, pairs: PairList) -> PairList:
         early, late = _bounds(piece, pieces, dtype)
@@ -148,4 +154,4 @@ def contacts_of(paths: Paths, box: Float[Array, "3 1"], width: int) -> tuple[Con
     rounding = jnp.where(found, float(jnp.finfo(dtype).eps) * place / path.end_radius, 0).max()
     too_much = (present & (radius > LARGEST_RADIUS * box.min())).any(), needed > _MOST_PIECES
     effort = Effort(pairs.count, pairs.is_crowded, *too_much, rounding)
-    return Contacts(pairs.rows[:2], fraction, piece, found), effort
+    return Contacts(pairs.rows[:2], fraction, found), effort

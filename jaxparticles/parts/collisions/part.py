@@ -206,8 +206,7 @@ class Touching(Part):
             seen = of_everyone(now, now.parts[self.name].seen)
             chance = chance.at(now, paths, contacts, box, time, seen)
         first, second = contacts.pair
-        seed = self.seed + contacts.piece.astype(np.uint32) * np.uint32(0x9E3779B1)
-        counts = found & (draws.uniform(seed, first, log.step, second, time.dtype)[0] < chance)
+        counts = found & (draws.uniform(self.seed, first, log.step, second, time.dtype)[0] < chance)
         counts = self._met(now, arc, contacts._replace(found=counts))
 
         faults = effort.is_crowded, effort.is_too_large, effort.is_too_fast

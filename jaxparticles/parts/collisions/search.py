@@ -1,8 +1,9 @@
 """The pairs of spheres that may touch while each moves along a straight line.
 
 Particles are sorted by the cell that holds their centre, through a hash, so the cells need no
-bounds. A pair is found by its larger member, which looks through all the cells within twice its own
-extent. So cells of any size are right, and one large or fast particle costs the others nothing.
+bounds. A pair is found by its larger member, which looks through all the cells in which a smaller
+one could touch it. So cells of any size are right, and one large or fast particle costs the others
+nothing.
 """
 
 import math
@@ -22,7 +23,7 @@ from jaxparticles.numerics.products import Vector, materialised
 _SAMPLE = 1024  # particles from which the cells' size is chosen
 _OUTLIER = 16  # times the mean
 _WIDTHS = (3, 4, 6, 8, 12, 16, 24)  # that a cell may have, in typical half extents
-_OCCUPANCY = 0.04  # particles in a cell, which its width aims for
+_FALSE_ALARMS = 0.03  # the share of empty cells that the table cannot tell from full ones
 _TICK_BITS, _MOST_TICKS = 6, 2**28  # of the ticks in a cell; and those from the origin
 _MOST_ENTRIES = 2e9  # of a loop, so that it counts in 32 bits
 _HOPELESS = 16  # times the list's room. The search ends there, since it will be repeated.
@@ -90,6 +91,15 @@ def typical(values: Vector, present: Bool[Array, " n"]) -> Float[Array, "3 1"]:
     return mean(values, present & (abs(values) <= _OUTLIER * mean(abs(values), present)))
 
 
+def crowding(
+    sides: Float[Array, "3 k"], centre: Vector, present: Array, count: int, box: Array
+) -> Float[Array, " k"]:
+    """About how many of `count` particles lie in cuboids with these sides, from a sample."""
+    spread = jnp.minimum(4 * typical(abs(centre - typical(centre, present)), present), box)
+    share = math.prod(jnp.where(sides < spread, sides / spread, 1))
+    return count * present.mean(dtype=centre.dtype) * share
+
+
 def largest_of(vector: Vector) -> Array:
     return jnp.maximum(jnp.maximum(vector[0], vector[1]), vector[2])
 
@@ -108,14 +118,17 @@ class _Grid(NamedTuple):
     @classmethod
     def of(cls, sweeps: Sweeps, box: Float[Array, "3 1"]) -> Self:
         (centre, move, reach, present), is_periodic = sample(sweeps), jnp.isfinite(box)
-        unit = typical(abs(move) / 2 + reach, present)
+        unit = typical(half := abs(move) / 2 + reach, present)
         unit = jnp.where(unit > 0, unit, sweeps.reach.max())
         unit = jnp.where(unit > 0, unit, 1)
-        spread = 4 * typical(abs(centre - typical(centre, present)), present)
-        widths = np.array(_WIDTHS, centre.dtype)
-        shares = jnp.minimum(widths * unit / jnp.minimum(spread, box), 1).prod(axis=0)
-        count = len(sweeps.present) * present.mean(dtype=centre.dtype)
-        width = jnp.where(shares * count <= _OCCUPANCY, widths, widths[0]).max() * unit
+        # Take the width with the least work, in cells to look through and particles to meet.
+        count, widths = len(sweeps.present), np.array(_WIDTHS, centre.dtype)
+        occupancy = crowding(widths * unit, centre, present, count, box)
+        across = 2 * (half / unit + largest_of(half / unit))[:, None] / widths[:, None]
+        cells, is_small = math.prod(1 + across), math.prod(jnp.clip(2 - across, 0, 1))
+        work = cells * (occupancy[:, None] * (1 + is_small) + 1 - is_small + _FALSE_ALARMS)
+        work = jnp.where(present, jnp.minimum(work, count), 0).sum(axis=1)
+        width = jnp.asarray(widths)[work.argmin()] * unit
         period = jnp.where(is_periodic, jnp.clip(jnp.floor(box / width), 1, 2**20), 0)
         ticks = 2**_TICK_BITS * jnp.where(is_periodic, period / box, 1 / width)
         return cls(materialised(unit), materialised(ticks), materialised(period).astype(np.int32))
@@ -130,10 +143,11 @@ class _Grid(NamedTuple):
     def cell(self, centre: Vector) -> Int[Array, "3 n"]:
         return self.wrapped(self._place(centre) >> _TICK_BITS)
 
-    def region(self, centre: Vector, size: Array) -> tuple[Array, Array]:
+    def region(self, centre: Vector, half: Vector, size: Array) -> tuple[Array, Array]:
         """The first cell, and their number along each axis, that hold all smaller ones in reach."""
-        reach = jnp.minimum(size * materialised(2.001 * self.unit * self.ticks), 2 * _MOST_TICKS)
-        place, reach = self._place(centre), reach.astype(np.int32) + 2
+        ticks, place = materialised(1.001 * self.ticks), self._place(centre)
+        own, other = half * ticks, size * materialised(self.unit * ticks)
+        reach = sum(jnp.minimum(v, 2 * _MOST_TICKS).astype(np.int32) for v in (own, other)) + 3
         low, high = (place - reach) >> _TICK_BITS, (place + reach) >> _TICK_BITS
         is_whole = (self.period > 0) & (high - low >= self.period - 1)
         return jnp.where(is_whole, 0, low), jnp.where(is_whole, self.period, high - low + 1)
@@ -226,9 +240,12 @@ def near_pairs(sweeps: Sweeps, box: Float[Array, "3 1"], tag: Array, pairs: Pair
     """
     centre, move, reach, present = sweeps
     grid, count = _Grid.of(sweeps, box), len(reach)
-    size = materialised(largest_of((abs(move) / 2 + reach) * (1 / grid.unit)))
+    half = materialised(abs(move) / 2 + reach)
+    size = materialised(largest_of(half * (1 / grid.unit)))
     table = _Table.of(own := _kept(_hash(grid.cell(centre))), present)
     slots, members = _sorted(jnp.where(present, table.slot(own), len(table.entries)))
+    firsts = jnp.full(len(table.entries), count, np.int32)
+    firsts = firsts.at[slots].min(jnp.arange(count, dtype=np.int32), mode="drop")
     block, everyone = max(count // 16, min(count, 256)), present.sum(dtype=np.int32)
 
     def is_vast(span: Array) -> Array:
@@ -236,7 +253,7 @@ def near_pairs(sweeps: Sweeps, box: Float[Array, "3 1"], tag: Array, pairs: Pair
         return math.prod(span.astype(np.float32)) > count
 
     # Most particles have at most eight cells to look through, and are alone in them.
-    low, span = grid.region(centre, size)
+    low, span = grid.region(centre, half, size)
     x, y, z = _kept(jnp.stack([grid.wrapped(low), grid.wrapped(low + span - 1)], axis=1))
     corners = _kept(_hash((x[:, None, None], y[:, None], z)).reshape(8, count))
     flags = table.may_hold_another(corners, own)
@@ -248,7 +265,7 @@ def near_pairs(sweeps: Sweeps, box: Float[Array, "3 1"], tag: Array, pairs: Pair
     cells = jnp.where(present, jnp.where(is_vast(span), 1, cells), 0)
 
     def look(seeker: Array, place: Array, exists: Array, pairs: PairList) -> PairList:
-        low, span = map(_kept, grid.region(take(centre, seeker), take(size, seeker)))
+        low, span = map(_kept, grid.region(*(take(v, seeker) for v in (centre, half, size))))
         takes_all, row = is_vast(span), _kept(lax.div(place, span[0]))
         layer = _kept(lax.div(row, span[1]))
         steps = jnp.stack([place - row * span[0], row - layer * span[1], layer])
@@ -256,7 +273,7 @@ def near_pairs(sweeps: Sweeps, box: Float[Array, "3 1"], tag: Array, pairs: Pair
         cell = _kept(grid.wrapped(low + jnp.where(largest_of(span) > 2, steps, corner)))
         slot = table.slot(_hash(cell))
         number = jnp.where(takes_all, everyone, table.count(take(table.entries, slot)))
-        first = jnp.where(takes_all, 0, jnp.searchsorted(slots, slot).astype(np.int32))
+        first = jnp.where(takes_all, 0, take(firsts, slot))
 
         def meet(entry: Array, place: Array, exists: Array, pairs: PairList) -> PairList:
             one = take(seeker, entry)
