@@ -16,7 +16,7 @@ def straight_paths(count: int = 20_000) -> None:
     radius = 1e-4 * 100 ** rng.uniform(0, 1, count)
     spheres, touch = jp.Spheres(radius, 1e3, position, velocity=velocity), jp.Collisions(box=1.0)
     given = {"model": "stokes", "dt": 1 / 16, "collisions": touch}
-    found = jp.simulate(STILL, jp.Fluid(1e-16, 1e-20), spheres, [0, 1], **given).collisions
+    found = jp.simulate(STILL, jp.Fluid(1e-20, 1e-20), spheres, [0, 1], **given).collisions
 
     reach = 2 * (radius.max() + np.linalg.norm(velocity, axis=1).max())  # No other pair can meet.
     i, j = KDTree(position, boxsize=1).query_pairs(reach, output_type="ndarray").T

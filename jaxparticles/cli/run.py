@@ -4,6 +4,7 @@ import argparse
 
 from jaxparticles.cli import console, machine
 from jaxparticles.cli.stored import catches
+from jaxparticles.collisions import EVENT
 from jaxparticles.io.cases.case import Case
 from jaxparticles.io.cases.walls import share
 from jaxparticles.io.results.reader import open_result
@@ -43,7 +44,8 @@ def main(arguments: argparse.Namespace) -> int:
         say=console.note,
     )
     caught = on_first(lambda: _caught(case, arguments.out))
-    console.say(_summary(plan, tally, case.options.accuracy, caught))
+    contacts = on_first(lambda: _contacts(case, arguments.out))
+    console.say(_summary(plan, tally, case.options.accuracy, caught, contacts))
     for concern in tally.concerns(plan):
         console.note(f"warning: {concern}")
     console.say(f"Wrote {arguments.out}")
@@ -58,7 +60,16 @@ def _caught(case: Case, out: str) -> dict[str, int]:
         return catches(dataset, case.tables["walls"])
 
 
-def _summary(plan: Plan, tally: Tally, accuracy: float | None, caught: dict[str, int]) -> str:
+def _contacts(case: Case, out: str) -> int | None:
+    if case.options.collisions is None:
+        return None
+    with open_result(out) as dataset:
+        return dataset.sizes[EVENT]
+
+
+def _summary(
+    plan: Plan, tally: Tally, accuracy: float | None, caught: dict[str, int], contacts: int | None
+) -> str:
     ratio = f"{tally.ratio:.3g}" if tally.epsilon > 0 else "none, since epsilon is 0"
     rows = {
         "model": f"{plan.problem.model.name}, in {plan.dtype}",
@@ -71,6 +82,8 @@ def _summary(plan: Plan, tally: Tally, accuracy: float | None, caught: dict[str,
         rows["largest epsilon"] = f"{tally.epsilon:.3g}"
         rows["largest slip Reynolds number"] = f"{tally.reynolds:.3g}"
         rows["largest ratio Reynolds/epsilon"] = ratio
+    if contacts is not None:
+        rows["collisions"] = f"{contacts:,}"
     if caught:
         caught = caught | {"no wall": plan.particles.count - sum(caught.values())}
     rows |= {f"at {name}": share(count, plan.particles.count) for name, count in caught.items()}

@@ -37,12 +37,17 @@ RUNS = {
     "solved feedback composite": False,
     "sum composite record properties": True,
     "solved sticking tracers composite": False,
+    "sum sticking faxen record properties merging": False,
+    "solved feedback composite merging": False,
 }
 REFUSED = {
     "bouncing wake": "cannot bounce",
     "bouncing tracers": "cannot bounce",
     "bouncing feedback": "passes through walls",
     "sticking feedback": "passes through walls",
+    "merging bouncing": "cannot also bounce",
+    "merging tracers": "cannot collide",
+    "merging wake": "cannot merge",
     "sum solved": "would not feel",
     "sum feedback": "would not feel",
 }
@@ -75,6 +80,9 @@ def arguments(features, change):
     if has("sum"):
         flow = flow + jp.AnalyticFlow(lambda x, t: 0.2 * jnp.sin(x[::-1] + t))
     particles = jp.Tracers(position) if has("tracers") else jp.Spheres(0.05, 200.0, position)
+    if has("merging") and not has("tracers"):  # The second particle is thrown at the third.
+        position = position + np.outer([0, 1, 0], POSITION[2] - POSITION[1] + [0.2, 0.02, 0])
+        particles = jp.Spheres(0.05, 200.0, position, slip=np.outer([0, 1, 0], [-2.0, 0, 0]))
     forces = [lambda p: 0.01 * p.properties["heat"] * p.slip] * has("properties")
     model = jp.models.MaxeyRiley(faxen=has("faxen"), history=has("sticking"), forces=forces)
     model = jp.models.FiniteSlip(resolution=0.5, forces=forces) if has("wake") else model
@@ -83,6 +91,7 @@ def arguments(features, change):
     walls = [jp.Wall((0, 0, 2.15), (0, 0, -1))] * has("sticking")
     walls += [jp.Wall((0, 0, 0), (0, 0, 1), restitution=0.8)] * has("bouncing")
     options = {"model": model, "walls": walls, "dt": 1 / 64}
+    options["collisions"] = jp.Collisions(merge=True) if has("merging") else None
     if has("record"):
         options["record"] = ["acceleration", "forces", {"rate": lambda p: (p.gradient**2).sum()}]
     if has("properties"):
@@ -129,9 +138,10 @@ def test_a_plain_call_jit_grad_and_a_resume_agree(features, tmp_path):
 
     zero = {"viscosity": np.zeros(())} | ({"position": np.zeros(3)} if RUNS[features] else {})
     plain, status = loss(zero)[1]
-    assert status.tolist() == [jp.Status.DEPOSITED * ("sticking" in features), 0, 0]
+    stops = jp.Status.DEPOSITED * ("sticking" in features), 0, jp.Status.MERGED * ("merging" in features)
+    assert tuple(status) == stops
 
-    if "bouncing" in features:
+    if "bouncing" in features or "merging" in features:
         with pytest.raises(jp.InputError, match="cannot be differentiated"):
             jax.eval_shape(jax.grad(loss, has_aux=True), zero)
         assert_same(jax.jit(loss)(zero)[1][0], 1e-9)
