@@ -17,18 +17,22 @@ CASE = Path(__file__).with_name("cases") / "coalescence.toml"
 
 
 def both(folder: Path) -> dict[str, xr.Dataset]:
-    """The case, and the same droplets in a box of still air."""
+    """The case, and the same droplets in a tall box of still air with the same volume."""
     start = np.array([time.perf_counter(), time.process_time()])
     assert cli.main(["run", str(CASE), "--out", str(folder / "case.nc"), "--no-progress"]) == 0
     clock, processor = [time.perf_counter(), time.process_time()] - start
     print(f"The case took {clock:.0f} s by the clock, and {processor:.0f} s of the processor.")
     case = read_case(CASE)
+    # In the cube, a drop would fall through the column that it has emptied, again and again.
+    stretch = np.array([1 / 8, 1 / 8, 64])
+    given, box = case.particles, float(case.flow.length) * stretch
+    drops = jp.Spheres(given.radius, given.density, given.position * stretch)
     jp.simulate_to_file(
         folder / "still.nc",
-        *(jp.flows.shear(0.0), case.fluid, case.particles, case.times),
-        model="stokes",
+        *(jp.flows.shear(0.0), case.fluid, drops, case.times),
+        model=case.options.model,
         dt=4 * case.options.dt,
-        collisions=jp.Collisions(merge=True, box=case.flow.length),
+        collisions=jp.Collisions(merge=True, box=box),
         output=case.output,
     )
     names = {"still air": "still.nc", "turbulence": "case.nc"}

@@ -99,4 +99,4 @@ class CollisionEvents(eqx.Module):
         return found
 
 
-EVENT, PAIR = "collision", ("collision_first", "collision_second")  # names in a result file
+EVENT, PAIR = "collision", ("collision_lower", "collision_higher")  # names in a result file

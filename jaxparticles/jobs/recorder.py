@@ -22,7 +22,7 @@ from jaxparticles.jobs.resume import DESCRIPTION, earlier_columns
 from jaxparticles.solver.batches import BatchedRun, Progress
 from jaxparticles.solver.events import in_order
 from jaxparticles.solver.loop import Outcome
-from jaxparticles.solver.report import Tally, make_result, start_of
+from jaxparticles.solver.report import Tally, make_result
 from jaxparticles.statistics.reductions import Output, Pairs
 
 BLOCK_BYTES = 2**25  # finished batches are written together, up to this size
@@ -65,7 +65,7 @@ class Recorder:
         if run.plan.problem.logs_events and index["finished"]:  # Their one batch is finished.
             state = checkpoint.load(index["finished"][0])
             log = (state[snapshot.EVENTS + name][0] for name in ("time", "pair", "count"))
-            self.collisions = in_order(*log, start_of(run.plan))  # type: ignore[call-arg]
+            self.collisions = in_order(*log, run.plan.clocks.start)  # type: ignore[call-arg]
         self._description = np.array(json.dumps(snapshot.describe(run.plan)))
         self._partial, self._lock = checkpoint.partial(index), threading.Lock()
         self._paused: dict[int, Progress] = {}

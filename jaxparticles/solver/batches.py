@@ -177,8 +177,13 @@ class BatchedRun:
         if state.state.flow is not None:  # the flow goes on when no particle does
             moving = state.state.flow.step // CHUNK
         chunk = int(np.min(moving, initial=self.plan.timing.chunks))
-        tiles = self._tiles(jax.tree.map(lambda x: np.moveaxis(x, 0, -1), state), batch)
-        return Progress(batch, chunk, tiles)
+        if (log := state.state.events) is not None:  # A checkpoint does not hold its width.
+            log = events.with_more_room(log, 0, int(log.widest[0]), 1, len(batch))
+            state = state._replace(state=state.state._replace(events=log))
+        return Progress(batch, chunk, self._from_host(state, batch))
+
+    def _from_host(self, tree: PyTree, batch: range) -> PyTree:
+        return self._tiles(jax.tree.map(lambda x: np.moveaxis(x, 0, -1), tree), batch)
 
     def _bounds(self, batch: range, since: np.ndarray, until: np.ndarray) -> tuple:
         # Tiles that only fill the batch take no steps, unless the others need them.
@@ -200,8 +205,7 @@ class BatchedRun:
             return new
         gain, log = self.plan.timing.chunks / span[1].max(), self.to_host(state.state.events, batch)
         log = events.with_more_room(log, count, widest, gain, len(batch))
-        log = self._tiles(jax.tree.map(lambda x: np.moveaxis(x, 0, -1), log), batch)
-        state = state._replace(state=state.state._replace(events=log))
+        state = state._replace(state=state.state._replace(events=self._from_host(log, batch)))
         return self._advanced(batch, state, window, *span)
 
     def _chunks(self, batch: range) -> np.ndarray:

@@ -34,7 +34,7 @@ def require_sound(problem: Problem, bits: Numbers) -> None:
 def is_spoilt(problem: Problem, log: EventLog) -> Numbers:
     """Whether events may be missing, for a log whose arrays have a first axis of copies."""
     errors = sum(1 << bit for bit, f in enumerate(_faults(problem)) if not isinstance(f, Warning))
-    return (log.overflows | (log.faults & errors > 0))[0]
+    return (log.overflows | (log.faults & errors > 0)).any()
 
 
 def with_more_room(log: EventLog, count: int, widest: int, gain: float, particles: int) -> EventLog:
@@ -59,10 +59,11 @@ def with_more_room(log: EventLog, count: int, widest: int, gain: float, particle
     return replace(log, time=padded(log.time), pair=padded(log.pair), width=width)
 
 
-def in_order(time: Numbers, pair: Numbers, count: Numbers, start: Numbers) -> CollisionEvents:
+def in_order(time: Numbers, pair: Numbers, count: Numbers, start: float) -> CollisionEvents:
     """From a log's arrays. If the count can be read, the places past it are left out."""
     if (known := known_value(count)) is not None:
-        time, pair = np.asarray(known_value(time))[:known], np.asarray(known_value(pair))[:, :known]
+        time = np.asarray(known_value(time))[:known].astype(float)  # for a late start
+        pair = np.asarray(known_value(pair))[:, :known]
     xp = namespace(time)
     exists = xp.arange(len(time)) < count if known is None else np.True_
     order = xp.lexsort((pair[1], pair[0], xp.where(exists, time, np.inf)))
@@ -70,11 +71,12 @@ def in_order(time: Numbers, pair: Numbers, count: Numbers, start: Numbers) -> Co
     return CollisionEvents(time[order], pair.T[order])
 
 
-def events_of(problem: Problem, log: EventLog | None, start: Numbers) -> CollisionEvents | None:
+def events_of(problem: Problem, log: EventLog | None, start: float) -> CollisionEvents | None:
     """Raises or warns of the log's faults, if it can be read."""
     if log is None:
         return None
-    spoilt, log = is_spoilt(problem, log), jax.tree.map(lambda copies: copies[0], log)
+    # The copies are equal, and an axis that is sharded explicitly cannot be indexed.
+    spoilt, log = is_spoilt(problem, log), jax.tree.map(lambda copies: copies.max(axis=0), log)
     if (bits := known_value(log.faults)) is not None:
         require_sound(problem, bits)
         if known_value(spoilt):

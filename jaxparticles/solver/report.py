@@ -97,12 +97,6 @@ def flow_concerns(plan: Plan, carrier: Carrier | None) -> list[Warning]:
     return [c for part in parts for c in part.concerns(plan.problem, plan.timing, carrier)]
 
 
-def start_of(plan: Plan, on_host: bool = True) -> np.ndarray:
-    """In float64, where float32 would spoil a time that is counted from it."""
-    wide = on_host and rounding.is_coarse(plan, plan.clocks.start)
-    return np.asarray(plan.clocks.start, float if wide else plan.dtype)
-
-
 def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Result:
     """The result of an outcome whose particle axis is first."""
     status, outputs = outcome.status, outcome.outputs
@@ -122,12 +116,13 @@ def make_result(plan: Plan, outcome: Outcome, initial: InitialConditions) -> Res
             stop_time, stop_position = (
                 blank_doubtful(v, status) for v in (stop_time, stop_position)
             )
-    start = start_of(plan, xp is np)
+    wide = xp is np and rounding.is_coarse(plan, plan.clocks.start)
+    start = np.asarray(plan.clocks.start, float if wide else plan.dtype)
     time = plan.saves[:, 0] if plan.saves.shape[1] == 1 else plan.saves.T
     return result_of(
         carrier_of(plan, outcome),
         plan.recording.recorded(outputs, np.atleast_2d(time), initial, plan.problem.fluid),
-        collisions=events_of(plan.problem, outcome.events, start),
+        collisions=events_of(plan.problem, outcome.events, plan.clocks.start),
         time=time,
         **{name: outputs[name] for name in MOTION},
         status=status,

@@ -58,12 +58,6 @@ def test_an_overlap_counts_once_and_not_at_the_release():
     assert_contacts(run(position, velocity, radius).collisions, [0.2], np.array([[2, 3]]))
 
 
-def test_the_log_and_the_list_of_a_step_grow():
-    position, velocity, radius = cloud(3, largest=0.1)
-    time, pair = all_contacts(position, velocity, radius)
-    assert_contacts(run(position, velocity, radius, capacity=100).collisions, time, pair)
-
-
 def test_the_efficiency_is_a_chance_that_depends_on_the_seed():
     def counted(**options):
         found = run(*cloud(), **options).collisions
@@ -121,6 +115,9 @@ def test_curved_paths_between_stops_in_float32():
     touch = jp.Collisions(box=(1, 1, np.inf))
     result = jp.simulate(flow, fluid, spheres, times, collisions=touch, **given)
     assert (result.status == jp.Status.DEPOSITED).sum() > 10
+    assert_allclose(
+        result.position, jp.simulate(flow, fluid, spheres, times, **given).position, atol=2e-6
+    )
 
     (i, j), found = np.triu_indices(COUNT, 1), result.collisions
     logged, tracks = set(map(tuple, found.pair.tolist())), np.asarray(result.position)

@@ -43,6 +43,24 @@ def test_contacts_survive_a_resume_and_extensions_that_end_within_a_step(tmp_pat
     assert_contacts(part, whole.time[odd], whole.pair[odd] // 2, 0)
 
 
+def stop(*arguments):
+    raise Stop
+
+
+def test_the_log_and_the_list_of_a_step_grow_and_keep_their_room_through_a_resume(tmp_path):
+    path, dense = tmp_path / "run.nc", cloud(3, largest=0.06)
+    given = arguments(*dense, capacity=1000) | {"times": TIMES}
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Stop):  # after the last step
+        pause_often(patch.setattr)
+        patch.setattr(Recorder, "add", stop)
+        jp.simulate_to_file(path, checkpoint_every=0, **given)
+    (state,) = path.with_suffix(".nc.checkpoint").glob("state-*.npz")
+    with np.load(state) as stored:
+        assert stored["events.widest"] > 256 and stored["events.count"] > 1000
+    jp.simulate_to_file(path, resume=True, **given)
+    assert_contacts(jp.read_result(path).collisions, *all_contacts(*dense))
+
+
 def test_a_merging_run_that_is_resumed_and_extended_is_the_unbroken_one(tmp_path):
     path, given, times = tmp_path / "run.nc", arguments(*cloud(), **MERGING), np.arange(8) / 4
     interrupted(path, times[:5], **given)
@@ -54,7 +72,7 @@ def test_a_merging_run_that_is_resumed_and_extended_is_the_unbroken_one(tmp_path
     assert_allclose(found.position, expected.position, atol=1e-12)
     assert_allclose(found.recorded["radius"], expected.recorded["radius"], 1e-12)
     assert (
-        expected.to_xarray()["collision_second"].values.tolist()
+        expected.to_xarray()["collision_higher"].values.tolist()
         == found.collisions.pair[:, 1].tolist()
     )
 
@@ -92,12 +110,12 @@ def test_a_case_keeps_its_contacts_even_without_tracks(tmp_path, monkeypatch, ca
 
     (tmp_path / "case.toml").write_text(CASE.replace("0.25\nsaves = 2", "0.5\nsaves = 3"))
     with monkeypatch.context() as patch, pytest.raises(Stop):  # after the particles have finished
-        patch.setattr(Recorder, "_count_pairs", lambda *_: (_ for _ in ()).throw(Stop))
+        patch.setattr(Recorder, "_count_pairs", stop)
         main(command)
     assert main(command) == 0
     found = xr.load_dataset("out.nc")
     assert_allclose(
-        [found[f"collision_{k}"] for k in ("time", "first", "second")], [[0.3], [0], [1]]
+        [found[f"collision_{k}"] for k in ("time", "lower", "higher")], [[0.3], [0], [1]]
     )
 
     (tmp_path / "case.toml").write_text(CASE.replace("box =", "boxes ="))
@@ -109,13 +127,19 @@ import sys, jax
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 import jaxparticles as jp
-from tests.collisions.test_files import MERGING, TIMES, arguments, cloud
+from tests.collisions.test_files import MERGING
+from tests.collisions.straight import TIMES, all_contacts, arguments, assert_contacts, cloud
 given = arguments(*cloud(), efficiency=0.7, **MERGING)
 jp.simulate_to_file(sys.argv[1], times=TIMES, resume=True, devices=jax.devices(), **given)
+
+mesh = jax.make_mesh((2,), ("particles",))
+position = jax.device_put(cloud()[0], jax.NamedSharding(mesh, jax.P("particles")))
+found = jp.simulate(times=TIMES, **arguments(position, *cloud()[1:])).collisions
+assert_contacts(found, *all_contacts(*cloud()))
 """
 
 
-def test_a_run_resumes_on_three_devices_with_the_same_mergers(tmp_path):
+def test_a_run_resumes_on_three_devices_with_the_same_mergers_and_takes_sharded_input(tmp_path):
     path, given = tmp_path / "run.nc", arguments(*cloud(), efficiency=0.7, **MERGING)
     interrupted(path, TIMES, **given)
     process = start(ON_DEVICES, path, JAX_NUM_CPU_DEVICES="3")

@@ -138,7 +138,11 @@ def test_a_plain_call_jit_grad_and_a_resume_agree(features, tmp_path):
 
     zero = {"viscosity": np.zeros(())} | ({"position": np.zeros(3)} if RUNS[features] else {})
     plain, status = loss(zero)[1]
-    stops = jp.Status.DEPOSITED * ("sticking" in features), 0, jp.Status.MERGED * ("merging" in features)
+    stops = (
+        jp.Status.DEPOSITED * ("sticking" in features),
+        0,
+        jp.Status.MERGED * ("merging" in features),
+    )
     assert tuple(status) == stops
 
     if "bouncing" in features or "merging" in features:
