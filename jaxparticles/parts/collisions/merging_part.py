@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxparticles.forces.local import Body
-from jaxparticles.numerics.products import Vector, apply
+from jaxparticles.numerics.products import Vector, apply, materialised
 from jaxparticles.parts.collisions.contacts import Contacts
 from jaxparticles.parts.collisions.mergers import EARLIER, mergers
 from jaxparticles.parts.collisions.part import Searched, Touching, of_everyone
@@ -80,22 +80,25 @@ class Merging(Touching):
         earlier = jnp.hstack([jumps * per_second, lags]).reshape(-1, count)
         lag, state = merged.lag[None] * coeffs.length, now.parts[self.name]
         now.kick, now.past = Kick(velocity, merged.offset, 0 * velocity, lag, earlier), state.past
-        now.increment = state.past.predicted(now.before.slip, now.kick, coeffs)
+        now.increment = materialised(state.past.predicted(now.before.slip, now.kick, coeffs))
         wider = jnp.where(gains, merged.radius - body.radius, 0)
         now.jumps = {"radius": wider, "density": jnp.where(gains, merged.density - body.density, 0)}
         if state.grown_from is not None:
             now.parts[self.name] = state._replace(grown_from=state.grown_from.at[0].add(wider))
         earlier = jnp.hstack([sizes, lags]).reshape(-1, count)
         unkicked = now.true_slip(now.before.slip.value + now.increment - velocity)
-        flow = arc.tangent(1.0) * per_second - unkicked
+        flow = materialised(arc.tangent(1.0) * per_second - unkicked)
         now.notes[self.name] = _Gain(gains, merged.offset - merged.shift, flow, earlier, body)
         return done
 
     def sampled(self, now: Now) -> None:
         """The flow differs at the centre of mass, which changes the slip but not the velocity."""
         gain: _Gain = now.notes[self.name]
+        # Many loops now read the gradient, and each would compute it again.
+        flow = now.at.flow
+        now.at = now.at._replace(flow=flow._replace(gradient=materialised(flow.gradient)))
         change = now.at.flow.velocity - gain.flow - apply(now.at.flow.gradient, gain.drift)
-        now.flow_jump = change = jnp.where(gain.gains, change, 0)
+        now.flow_jump = change = materialised(jnp.where(gain.gains, change, 0))
         now.increment, now.at = now.increment - change, now.at._replace(slip=now.at.slip - change)
         assert now.kick is not None
         # A save may need this from a step that ended where there is no flow.
@@ -112,12 +115,14 @@ class Merging(Touching):
         bend = dt * (rate_without_history(tile, at) - rate_without_history(tile, before))
         load = tile.problem.model.force(at)
         damped = damping(load, at.body.density_ratio + load.inertia, dt * coeffs.length)
-        bend = jnp.where(gain.gains & (damped <= 1), bend, 0)
-        stretch = jnp.where(gain.gains, dt * apply(at.flow.gradient, kick.velocity), 0)
+        bend = materialised(jnp.where(gain.gains & (damped <= 1), bend, 0))
+        stretch = materialised(
+            jnp.where(gain.gains, dt * apply(at.flow.gradient, kick.velocity), 0)
+        )
         velocities = now.velocities + change
         past, now.velocities, slope = state.past.kicked(velocities, of_slip, bend, stretch, coeffs)
         now.parts[self.name] = state._replace(past=past)
-        now.slip_rates.append(slope / dt)
+        now.slip_rates.append(materialised(slope / dt))
         # The move was made before the jump in the acceleration was known.
         now.errors.append(kick.lag[0] ** 2 / 2 * length(bend + stretch))
         now.kick = kick._replace(acceleration=jnp.nan_to_num(bend + stretch))
