@@ -1,5 +1,7 @@
 """Particles that pass through each other. Most runs here share one compilation."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,19 +75,22 @@ def test_the_efficiency_may_be_a_function_of_the_two():
     position, velocity, radius = cloud()
     time, pair = all_contacts(position, velocity, radius)
 
-    def efficiency(larger, smaller, otherwise=0.0):
+    def efficiency(otherwise, larger, smaller):
         gap = jnp.linalg.norm(smaller.position - larger.position) - larger.radius - smaller.radius
         rises = (larger.velocity[2] > smaller.velocity[2]) & (larger.time > 0.5)
         return jnp.where(rises & (abs(gap) < 1e-8) & (smaller.index >= 100), 1.0, otherwise)
 
     larger, smaller = np.take_along_axis(pair, np.argsort(-radius[pair], axis=1), 1).T
     kept = (velocity[larger, 2] > velocity[smaller, 2]) & (time > 0.5) & (smaller >= 100)
-    found = run(position, velocity, radius, efficiency=efficiency).collisions
-    assert_contacts(found, time[kept], pair[kept])
+
+    def found(otherwise):
+        return run(*cloud(), efficiency=partial(efficiency, np.array(otherwise))).collisions
+
+    assert_contacts(found(0.0), time[kept], pair[kept])
     with pytest.raises(jp.InputError, match="NaN or a negative"):
-        run(position, velocity, radius, efficiency=lambda a, b: efficiency(a, b, -1.0))
+        found(-1.0)
     with pytest.warns(jp.AccuracyWarning, match="more than 1"):
-        run(position, velocity, radius, efficiency=lambda a, b: efficiency(a, b, 2.0))
+        found(2.0)
 
 
 def test_settling_gives_its_kernel():

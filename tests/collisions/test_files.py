@@ -48,7 +48,7 @@ def stop(*arguments):
 
 
 def test_the_log_and_the_list_of_a_step_grow_and_keep_their_room_through_a_resume(tmp_path):
-    path, dense = tmp_path / "run.nc", cloud(3, largest=0.06)
+    path, dense = tmp_path / "run.nc", cloud(3, largest=0.07)
     given = arguments(*dense, capacity=1000) | {"times": TIMES}
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Stop):  # after the last step
         pause_often(patch.setattr)
