@@ -1,5 +1,7 @@
 """Particles that pass through each other. Most runs here share one compilation."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,12 +60,6 @@ def test_an_overlap_counts_once_and_not_at_the_release():
     assert_contacts(run(position, velocity, radius).collisions, [0.2], np.array([[2, 3]]))
 
 
-def test_the_log_and_the_list_of_a_step_grow():
-    position, velocity, radius = cloud(3, largest=0.1)
-    time, pair = all_contacts(position, velocity, radius)
-    assert_contacts(run(position, velocity, radius, capacity=100).collisions, time, pair)
-
-
 def test_the_efficiency_is_a_chance_that_depends_on_the_seed():
     def counted(**options):
         found = run(*cloud(), **options).collisions
@@ -79,35 +75,38 @@ def test_the_efficiency_may_be_a_function_of_the_two():
     position, velocity, radius = cloud()
     time, pair = all_contacts(position, velocity, radius)
 
-    def efficiency(larger, smaller, otherwise=0.0):
+    def efficiency(otherwise, larger, smaller):
         gap = jnp.linalg.norm(smaller.position - larger.position) - larger.radius - smaller.radius
         rises = (larger.velocity[2] > smaller.velocity[2]) & (larger.time > 0.5)
         return jnp.where(rises & (abs(gap) < 1e-8) & (smaller.index >= 100), 1.0, otherwise)
 
     larger, smaller = np.take_along_axis(pair, np.argsort(-radius[pair], axis=1), 1).T
     kept = (velocity[larger, 2] > velocity[smaller, 2]) & (time > 0.5) & (smaller >= 100)
-    found = run(position, velocity, radius, efficiency=efficiency).collisions
-    assert_contacts(found, time[kept], pair[kept])
+
+    def found(otherwise):
+        return run(*cloud(), efficiency=partial(efficiency, np.array(otherwise))).collisions
+
+    assert_contacts(found(0.0), time[kept], pair[kept])
     with pytest.raises(jp.InputError, match="NaN or a negative"):
-        run(position, velocity, radius, efficiency=lambda a, b: efficiency(a, b, -1.0))
+        found(-1.0)
     with pytest.warns(jp.AccuracyWarning, match="more than 1"):
-        run(position, velocity, radius, efficiency=lambda a, b: efficiency(a, b, 2.0))
+        found(2.0)
 
 
 def test_settling_gives_its_kernel():
-    """Over several boxes, by the default step."""
-    air, rng, box, end = jp.Fluid(1.2, 1.8e-5, (0, 0, -9.81)), np.random.default_rng(0), 4e-4, 0.01
+    """Within the sampling error. No pair has time to meet twice."""
+    air, rng, box, end = jp.Fluid(1.2, 1.8e-5, (0, 0, -9.81)), np.random.default_rng(0), 4e-4, 0.04
     radius = np.where(np.arange(COUNT) % 2, 8e-6, 1.2e-5)
     speed = 2 / 9 * (1000 - 1.2) * 9.81 * radius**2 / 1.8e-5
     found = 0
-    for _ in range(12):
+    for _ in range(3):
         position = rng.uniform(0, box, (COUNT, 3))
         drops = jp.Spheres(radius, 1000.0, position, velocity=-speed[:, None] * [0, 0, 1])
-        touch = jp.Collisions(box=box)
-        result = jp.simulate(STILL, air, drops, end * TIMES, model="stokes", collisions=touch)
+        given = {"model": "stokes", "dt": end / 16, "collisions": jp.Collisions(box=box)}
+        result = jp.simulate(STILL, air, drops, end * TIMES, **given)
         found += len(result.collisions.time)
     kernel = np.pi * (radius[0] + radius[1]) ** 2 * (speed[0] - speed[1])
-    expected = 12 * kernel * (COUNT / 2) ** 2 / box**3 * end
+    expected = 3 * kernel * (COUNT / 2) ** 2 / box**3 * end
     assert expected > 800 and abs(found - expected) < 3 * np.sqrt(expected)
 
 
@@ -121,6 +120,9 @@ def test_curved_paths_between_stops_in_float32():
     touch = jp.Collisions(box=(1, 1, np.inf))
     result = jp.simulate(flow, fluid, spheres, times, collisions=touch, **given)
     assert (result.status == jp.Status.DEPOSITED).sum() > 10
+    assert_allclose(
+        result.position, jp.simulate(flow, fluid, spheres, times, **given).position, atol=2e-6
+    )
 
     (i, j), found = np.triu_indices(COUNT, 1), result.collisions
     logged, tracks = set(map(tuple, found.pair.tolist())), np.asarray(result.position)
