@@ -63,6 +63,7 @@ nav:
       - walls.md
       - surfaces.md
       - diffusion.md
+      - collisions.md
       - flows.md
       - velocity-files.md
       - meshes.md

@@ -56,6 +56,7 @@ SLOWEST = (
     "test_accuracy",
     "test_docs",
     "test_devices",
+    "test_solved_processes",
 )
 MAPS = Path("/proc/self/maps")
 
