@@ -276,7 +276,9 @@ def _quantity(
     fields = vars(result)
     if name == "settling_speed":
         return np.asarray(result.velocity, float) @ (gravity / np.linalg.norm(gravity))
-    if name == "radius" and name in result.recorded:  # It changes during the run.
+    # The radius may change during a run, and mergers change the density too.
+    may_change = ("radius", "density") if result.collisions is not None else ("radius",)
+    if name in may_change and {"radius", name} <= result.recorded.keys():
         return np.asarray(result.recorded[name])
     if name in PER_PARTICLE:
         return np.broadcast_to(fields[name][:, None], result.position.shape[:2])

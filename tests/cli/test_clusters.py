@@ -71,7 +71,7 @@ def test_a_solved_field_must_fit_the_device():
 
 
 def test_flows_heed_a_containers_limit(monkeypatch, tmp_path, on_cpu):
-    for name in ("flows.turbulence.isotropic", "io.velocity.gridded"):
+    for name in ("flows.turbulence.isotropic", "io.velocity.field"):
         module = sys.modules[f"jaxparticles.{name}"]
         monkeypatch.setattr(module, "host_memory", lambda: HostMemory(10**3, 10**3))
     with pytest.raises(jp.InputError, match="more than the memory here"):

@@ -28,6 +28,7 @@ def run(times, stated=None, unit="s", error=0.0):
         ([0, 0, 0, 0.5, 1], [0, 1e-12, 1e-4, 0.5, 1]),
         ([0, 0.5, 1, 0.5, 1], [0, 0.5, 1 - 1e-7, 0.5, 1]),
         ([0.5, 1, 0], None),
+        ([0, 0.5, 0.5, 0.5, 0.5, 1], [0, *(0.5 + 1e-10 * np.arange(4)), 1]),
     ],
 )
 def test_a_time_counts_once(times, stated):
@@ -58,13 +59,25 @@ def test_a_restart_replaces_what_it_writes_again(saved):
     assert_flow(read_flow(saved(table), time_unit="s", **SI), t=True)
 
 
+def test_a_solvers_first_step_may_be_saved():
+    times = [0, 1e-3, 1, 2, 3]
+    steady = run(np.zeros(5), times)
+    growth = xr.DataArray(times, dims="time")
+    with xr.set_options(keep_attrs=True):
+        gentle, sudden = steady * growth, steady * growth**0.5
+    assert_allclose(read_flow(gentle).times, [0, 1, 2, 3])
+    for source in (sudden, [sudden.isel(time=[i]) for i in range(5)]):
+        with pytest.warns(UserWarning, match="jumps between 0 and 0.001 s"):
+            assert_allclose(read_flow(source).times, times)
+
+
 def test_a_gap_is_named(saved):
     files = [saved(run(4 * day + np.arange(4)), f"day{day}.nc") for day in (0, 1, 3)]
     with pytest.warns(UserWarning, match=r"gap from 7 to 12 s between .*day1.nc and .*day3.nc"):
         read_flow(files)
     assert read_flow(files, select={"time": [0, 7]}).times.size == 8
     assert read_flow(files, times=[*range(8), *range(12, 16)]).times[-1] == 15
-    for times in ([0, 1, 3], [0, 2, 3, 4], [0, 1, 2, 4, 6, 7, 8]):
+    for times in ([0, 1, 3], [0, 2, 3, 4], [0, 1, 2, 4, 6, 7, 8], [0, 1, 3, 5, 6]):
         for source in (run(times), [run([t]) for t in times]):
             with pytest.warns(UserWarning, match="There is a gap"):
                 read_flow(source)
@@ -77,8 +90,9 @@ def test_a_gap_is_named(saved):
         [*range(7), *range(9, 30, 3)],
         [0, *np.logspace(-6, 0, 7)],
         [0, 1, 2, 3, 3.2],
+        [*range(6), 10, 15, 20],
     ],
-    ids=["months", "a forecast", "logarithmic", "a short last step"],
+    ids=["months", "a forecast", "logarithmic", "a short last step", "a longer interval"],
 )
 def test_uneven_times_are_kept(times):
     assert_allclose(read_flow(run(times)).times, times)

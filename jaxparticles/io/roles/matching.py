@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Container, Iterator
 from dataclasses import replace
 from functools import cache, lru_cache
@@ -101,6 +102,8 @@ def is_garbled(label: str, role: str) -> bool:
         return False
     for cut in range(1, min(len(label), 60)):
         name, rest = label[:cut], label[cut:]
+        if rest[0] in "'′’*+" and not is_open:  # another quantity, as the fluctuation u' is
+            return False
         has_unit = unit_kind(re.sub(r"^\W+|\W+$", "", rest)) in names.QUANTITIES[role][1]
         if (has_unit or (is_open and not rest[0].isalnum())) and role in roles_by_name(name):
             return True
@@ -195,6 +198,18 @@ def _split(variable: Variable, contents: Contents, is_wanted: bool) -> Iterator[
         dim = variable.dims[axis]
         is_free = dim == UNNAMED or (dim != PART and not roles_by_name(dim))
         if variable.shape[axis] in (2, 3) and is_free:
+            if (
+                axis == 0
+                and rank > 3
+                and variable.shape[1] in (2, 3)
+                and not (any(dims) or is_wanted)
+            ):
+                warnings.warn(
+                    f"The first two axes of {variable.title} {variable.shape} in "
+                    f"{contents.where} could each hold its components. The first was taken. "
+                    "If that is wrong, save it with the components last.",
+                    stacklevel=2,
+                )
             labels = by_label.get(dim)
             suffixes = labels.load().astype(str) if labels and labels.is_text else range(3)
             for index, suffix in zip(range(variable.shape[axis]), suffixes, strict=False):

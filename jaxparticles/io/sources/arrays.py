@@ -153,6 +153,10 @@ def _snapshots_as_cells(labels: list[str], roles_of: RolesOf) -> list[str]:
     They become "u/1" and "u/2", and so does whatever has the same numbers, such as their masks.
     """
     found = list(filter(None, map(_SNAPSHOT.fullmatch, labels)))
+    # Only the user gives both "u_2" and "v_2" the roles of their stems, and so picks that pair.
+    own = {(role, m[2]) for m in found for role in roles_of(m[0]) & roles_of(m[1])}
+    if any(role == "u" and ("v", number) in own for role, number in own):
+        return labels
     counts = Counter(match[1] for match in found)
     roles = {stem: roles_of(stem) for stem in counts}
     numbers = {int(match[2]) for match in found if roles[match[1]] & {*"uvw"}}

@@ -6,15 +6,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from jaxparticles.errors import InputError
 from jaxparticles.io.sources.contents import PART, ROW, UNNAMED, Contents, RolesOf, Variable
-
-if TYPE_CHECKING:
-    from jaxparticles.io.sources.opening import Source
 
 GRID = "grid"  # the part that holds no component
 _CLOCKS = {"t", "frame"}
@@ -24,7 +21,7 @@ _CLOCKS = {"t", "frame"}
 class Joined:
     """The files of one stretch of time, by the components that they hold."""
 
-    parts: tuple[tuple[str, "Source"], ...]
+    parts: tuple[tuple[str, Any], ...]  # each with a source that `open_source` takes
 
 
 def as_part(contents: Contents, roles_of: RolesOf) -> Contents:

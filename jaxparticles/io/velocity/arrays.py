@@ -228,7 +228,9 @@ def _placed(
             own = own or others[:1]
             if not own:
                 own = [_between(reading, usual, axis, size)]
-        elif others and not own and COMPONENT_ALONG[axis] == role and axis not in reading.chosen:
+        elif axis in reading.chosen or "spacing" in usual.attrs:
+            pass
+        elif others and not own and COMPONENT_ALONG[axis] == role:
             reading.doubt(
                 f"{reading.where} has {others[0].title} as well as {usual.title}, on which "
                 f"{component.title} was taken to lie. If the grid is staggered, call the nodes of "

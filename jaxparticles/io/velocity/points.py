@@ -202,6 +202,8 @@ def _with_missing_nodes(reading: Reading, line: np.ndarray) -> tuple[np.ndarray,
     # A long step at an end, or on a short axis, is more likely meant, as with levels of depth.
     if not gaps.size or gaps[0] == 0 or gaps[-1] == steps.size - 1 or steps.size < 5:
         return line, places
+    if (np.diff(gaps) == 1).any():  # So are two in a row, as in a coarser band.
+        return line, places
     counts = steps / np.median(np.delete(steps, gaps))
     is_even = np.abs(np.delete(counts, gaps) - 1).max() < 0.02
     if not is_even or np.abs(counts[gaps] / np.round(counts[gaps]) - 1).max() > 0.02:

@@ -16,6 +16,7 @@ from jaxparticles.io.velocity.steps import SAME_TIME, find_gaps, find_repeats
 
 Snapshot = Callable[[int], np.ndarray]
 _EXACT = 1e-9  # of a step, for times that the user gives
+_APART = 1e-5  # of a step: times further apart than this may both be meant
 _SAME_FIELD = 2e-3  # of the largest component
 
 
@@ -130,14 +131,27 @@ def _distinct(
     """The snapshots by time. One that a restarted run has written twice is kept once."""
     order = np.argsort(times, kind="stable")
     repeats, differing = find_repeats(times[order], _EXACT if is_given else SAME_TIME), []
+    longest, close = np.diff(times[order]).max(initial=0), []
     for at in repeats:
         # The one that is kept takes the second place, where it may have to meet a third.
         one, other = sorted(order[at : at + 2])
-        if not _agree(snapshot(one), snapshot(other)):
+        # A flow that starts from rest has no size yet, so the next snapshot gives one too.
+        if _agree(snapshot(one), snapshot(other), snapshot(order[min(at + 2, len(order) - 1)])):
+            if times[order[at]] == times.min():  # so that the flow still begins at zero
+                order[at + 1] = order[at]
+        elif other == one + 1 and times[other] - times[one] > _APART * longest:
+            close.append(at)
+        else:
             differing.append((one, other))
             order[at + 1] = other
-        elif times[order[at]] == times.min():  # so that the flow still begins at zero
-            order[at + 1] = order[at]
+    if close:
+        repeats, (early, late) = np.setdiff1d(repeats, close), order[close[0] : close[0] + 2]
+        warnings.warn(
+            f"The field of {names[files[late]]} jumps between {times[early]:.10g} and "
+            f"{times[late]:.10g} s, in far less than a usual step. Both snapshots were kept, so "
+            "the flow may overshoot beside them. Leave one out, or give `times` to confirm them.",
+            stacklevel=6,
+        )
     for one, other in files[np.array(differing, int).reshape(-1, 2)]:
         if one != other:
             raise InputError(
@@ -172,9 +186,9 @@ def _doubt_mixing(
         )
 
 
-def _agree(one: np.ndarray, other: np.ndarray) -> bool:
+def _agree(one: np.ndarray, other: np.ndarray, later: np.ndarray) -> bool:
     """A restart, or another packing, seldom gives the very same digits."""
-    slack = _SAME_FIELD * np.fmax.reduce(np.abs(one), None, initial=0)
+    slack = _SAME_FIELD * np.fmax.reduce(np.abs([one, later]), None, initial=0)
     return np.allclose(one, other, 0, slack, equal_nan=True)
 
 

@@ -1,8 +1,10 @@
 """Files that each hold only some of the components, matched into sources that hold all."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
 
 from jaxparticles.errors import InputError
 from jaxparticles.io.axes import signed
@@ -56,9 +58,22 @@ def matched(
             "out. Only a single such file is read, as the grid.",
             stacklevel=3,
         )
+    names = [[survey(number)[1] for number in files] for files in groups.values()]
+    if len(set(map(_counters, names)) - {()}) > 1:
+        warnings.warn(
+            f"The files of the components are not numbered alike. They were joined in their order, "
+            f"from {' with '.join(own[0] for own in names)} on. Check that none is missing.",
+            stacklevel=3,
+        )
     grid = [(GRID, others[0])] if len(others) == 1 else []
     rows = zip(*groups.values(), strict=True)
     return [_joined(sources, [*sorted(zip(groups, row, strict=True)), *grid]) for row in rows]
+
+
+def _counters(names: list[str]) -> tuple:
+    """The numbers in some names that change from one name to the next."""
+    columns = zip(*(map(int, re.findall(r"\d+", Path(name).name)) for name in names), strict=False)
+    return tuple(column for column in columns if len(set(column)) > 1)
 
 
 def _joined(sources: Sequence, parts: list[tuple[str, int]]) -> Joined:

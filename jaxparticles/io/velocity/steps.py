@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 _AROUND = 5  # steps on each side
 # Across a shorter share of a step than this, a slope in time would be mostly noise.
 SAME_TIME = 5e-3
+_ROUNDING = 1e-7  # of the longest step
 _GAP = 1.75  # One missing entry doubles a step.
 
 
@@ -18,7 +19,8 @@ def find_repeats(values: np.ndarray, share: float) -> np.ndarray:
     for longest in sizes[:-1][sizes[:-1] < share * sizes[1:]][::-1]:
         is_short = steps <= longest
         # Many short steps in a row are a burst of true ones.
-        if not (is_short[:-2] & is_short[1:-1] & is_short[2:]).any():
+        is_burst = (is_short[:-2] & is_short[1:-1] & is_short[2:]).any()
+        if not is_burst or longest < _ROUNDING * steps.max():
             return np.flatnonzero(is_short)
     return np.flatnonzero(steps == 0)
 
@@ -32,4 +34,11 @@ def find_gaps(values: np.ndarray) -> np.ndarray:
     near = sliding_window_view(np.pad(steps, _AROUND, constant_values=np.nan), 2 * _AROUND + 1)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # at the two ends
         sides = np.nanmedian(near[:, :_AROUND], 1), np.nanmedian(near[:, -_AROUND:], 1)
-    return np.flatnonzero(steps > _GAP * np.fmax(*sides))
+    is_gap, counts = steps > _GAP * np.fmax(*sides), steps / steps.min()
+    for end, inner in ((0, steps[:3]), (-1, steps[-3:])):  # The interval may have been changed.
+        is_gap[end] &= steps.size < 4 or not np.allclose(inner, steps[end], 0.02, 0)
+    # In a short series, one gap would hide the next.
+    is_whole = counts.max() < _AROUND and np.allclose(counts, counts.round(), 0.02, 0)
+    if steps.size <= _AROUND and is_whole and counts[0] < _GAP:
+        is_gap |= counts > _GAP
+    return np.flatnonzero(is_gap)
