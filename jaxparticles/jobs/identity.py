@@ -153,6 +153,7 @@ def arguments_identity(flow: Flow, fluid: Fluid, options: Options, plan: Plan) -
     given |= {"record": ", ".join(recorded) or None, "precision": plan.dtype.name}
     identity = identity_of(flow=flow, particles=particles, fluid=fluid, **given)
     identity[_RECIPE] = recipe_of(flow)
+    identity["the forcing"] = "random" if getattr(flow, "_random", None) else None
 
     points = jnp.asarray(np.reshape(particles.position, (-1, 3))[:8])
     with warnings.catch_warnings(action="ignore"):  # The run gives any warning that applies to it.

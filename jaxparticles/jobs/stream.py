@@ -1,5 +1,6 @@
 """A run that streams to a file, with checkpoints."""
 
+import copy
 import os
 import sys
 import warnings
@@ -72,6 +73,13 @@ def stream(job: Job) -> tuple[Plan, Tally]:
             "between the steps, so more of them add no accuracy: dt sets that."
         )
     checkpoint = Checkpoint(job.out)
+    if job.resume and job.output.species and on_first(lambda: _lacks_species(checkpoint)):
+        # Earlier versions passed over a file's column of species. Any other change is refused.
+        particles = copy.copy(job.inputs[2])
+        vars(particles)["species"] = None
+        job = replace(
+            job, inputs=(*job.inputs[:2], particles), output=replace(job.output, species=None)
+        )
     # The record has entries of its own.
     kept = {key: value for key, value in vars(job.output).items() if key != "recorded"}
     identity = job.identity | identity_of(output=kept, start=job.times[0])
@@ -123,6 +131,10 @@ def stream(job: Job) -> tuple[Plan, Tally]:
                 warnings.warn(concern, stacklevel=3)
         on_first(lambda: _deliver(job, checkpoint, index, may_replace))
     return plan, tally
+
+
+def _lacks_species(checkpoint: Checkpoint) -> bool:
+    return {run["identity"].get("output.species") for run in checkpoint.runs()} == {None}
 
 
 def _require_one_case(identity: Identity) -> None:

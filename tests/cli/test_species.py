@@ -161,3 +161,15 @@ def test_the_pictures_show_each_species(command, mixed):
     assert [label.get_text() for label in bar.get_yticklabels()] == ["0", "2", "3"]
     assert plot_tracks(result, colour="radius").figure.axes[-1].get_ylabel() == "radius"
     assert command("plot", mixed, "--show", "statistics", "--out", "mixed.png").code == 0
+
+
+def test_a_run_that_passed_over_a_column_of_species_can_go_on(run, monkeypatch):
+    rows = np.c_[np.random.default_rng(0).uniform(0, 1e-3, (COUNT, 3)), SPECIES]
+    np.savetxt("start.csv", rows, delimiter=",", header="x,y,z,species", comments="")
+    case = edited("{ low = [0, 0, 0], high = [1e-3, 0, 1e-4] }", '"start.csv"')
+    with monkeypatch.context() as patch:  # as earlier versions did
+        patch.setattr("jaxparticles.matter.as_species", lambda _: None)
+        assert run(text=case).code == 0
+    assert "Extending" in run("--resume", text=edited("end = 2.0", "end = 4.0", text=case)).err
+    result = jp.read_result("out.nc")
+    assert result.time[-1] == 4 and result.species is None

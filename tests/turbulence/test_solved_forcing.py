@@ -12,7 +12,10 @@ import jaxparticles as jp
 from jaxparticles.cli import main
 from jaxparticles.flows.turbulence import forcing, modes, spectral
 from jaxparticles.io.cases.case import read_case
+from jaxparticles.jobs.identity import arguments_identity, differences
 from jaxparticles.jobs.recorder import Recorder
+from jaxparticles.solver.options import Options
+from jaxparticles.solver.plan import make_plan
 from tests.cli.support import RUN, edited, pause_often
 
 CASE = """
@@ -97,3 +100,15 @@ def test_it_goes_on_from_a_checkpoint_a_result_and_a_file(tmp_path, monkeypatch,
     # The force has corners, each of which costs a step about dt²/3.
     np.testing.assert_allclose(following.velocity, extended.velocity, atol=1e-4)
     assert abs(following.velocity - read_case("case.toml").flow.velocity).max() > 0.5
+
+
+def test_a_checkpoint_tells_the_forcings_apart():
+    fluid, drop = jp.Fluid(1.0, 1.0), jp.Spheres(0.05, 100.0, np.zeros(3))
+    random = jp.flows.isotropic(fluid, dissipation=1.0, cells=16, forcing="random")
+    steady = jp.NavierStokes(random.velocity, random.length, power=random.power)
+    options = Options(model="stokes")
+    one, other = (
+        arguments_identity(flow, fluid, options, make_plan(flow, fluid, drop, [0, 1], options))
+        for flow in (random, steady)
+    )
+    assert "the forcing" in str(differences(one, other))
