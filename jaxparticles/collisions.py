@@ -5,7 +5,7 @@ from numbers import Integral
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from jaxparticles.diffusion import _as_seed
 from jaxparticles.errors import InputError
@@ -85,8 +85,8 @@ class CollisionEvents(eqx.Module):
         pair: Their places in the ensemble, the lower first, as (event, 2).
     """
 
-    time: Float[Array, " event"]
-    pair: Int[Array, "event 2"]
+    time: Numbers
+    pair: Numbers
 
     def _variables(self) -> dict[str, tuple]:
         """As a result file holds them."""

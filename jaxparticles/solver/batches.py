@@ -66,9 +66,8 @@ def _begin_again(
 def _finish(tile: Tile, schedule: Schedule, state: LoopState) -> Outcome:
     """With the particle axis first, since the host would take far longer to move it there."""
     outcome = loop.finish(tile, state)
-    shared: dict = {"shared": outcome.shared, "events": outcome.events}
-    own = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), outcome._replace(**dict.fromkeys(shared)))
-    return own._replace(**shared)
+    own = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), outcome._replace(shared=None, events=None))
+    return own._replace(shared=outcome.shared, events=outcome.events)
 
 
 def _whole(tile: Tile, schedule: Schedule, since: Array, until: Int[Array, " n"]) -> Outcome:

@@ -53,7 +53,7 @@ def with_more_room(log: EventLog, count: int, widest: int, gain: float, particle
     if count > capacity:
         capacity = min(size_class(int(count * min(2 * gain, _MOST_GROWTH))), MOST_EVENTS)
 
-    def padded(values: np.ndarray) -> np.ndarray:
+    def padded(values: Numbers) -> Numbers:
         return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, capacity - log.capacity)])
 
     return replace(log, time=padded(log.time), pair=padded(log.pair), width=width)

@@ -142,7 +142,7 @@ def contacts_of(paths: Paths, box: Float[Array, "3 1"], width: int) -> tuple[Con
         return near_pairs(Sweeps(centre, move, reach, present), box, piece, pairs)
 
     pairs = lax.fori_loop(np.int32(0), pieces, search, PairList.empty(width))
-    (one, other, piece), listed = pairs.rows, jnp.arange(width) < pairs.count
+    (one, other, piece), listed = pairs.rows, jnp.arange(width) < pairs.total
     early, late = _bounds(piece, jnp.maximum(pieces, 1), dtype)
     path = paths.between(one, other)
     image = periods_in((path.at(early) + path.at(late)) / 2, box)
@@ -153,5 +153,5 @@ def contacts_of(paths: Paths, box: Float[Array, "3 1"], width: int) -> tuple[Con
     place = jnp.maximum(abs(take(paths.end, one)), abs(take(paths.end, other))).max(axis=0)
     rounding = jnp.where(found, float(jnp.finfo(dtype).eps) * place / path.end_radius, 0).max()
     too_much = (present & (radius > LARGEST_RADIUS * box.min())).any(), needed > _MOST_PIECES
-    effort = Effort(pairs.count, pairs.is_crowded, *too_much, rounding)
+    effort = Effort(pairs.total, pairs.is_crowded, *too_much, rounding)
     return Contacts(pairs.rows[:2], fraction, found), effort

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxparticles.forces.local import square
+from jaxparticles.numerics.arrays import Numbers
 from jaxparticles.numerics.boxes import periods_in
 from jaxparticles.numerics.products import Vector, materialised
 
@@ -41,10 +42,10 @@ class Sweeps(NamedTuple):
 
 
 class PairList(NamedTuple):
-    """Pairs, the lower index first. The count goes on when there is no more room."""
+    """Pairs, the lower index first. Their total goes on when there is no more room."""
 
     rows: Int[Array, "3 width"]  # the two particles, and the tag of the search that found them
-    count: Int[Array, ""]
+    total: Int[Array, ""]
     is_crowded: Bool[Array, ""]  # whether there were too many to count
 
     @classmethod
@@ -53,20 +54,20 @@ class PairList(NamedTuple):
 
     @property
     def is_hopeless(self) -> Bool[Array, ""]:
-        return self.is_crowded | (self.count // _HOPELESS > self.rows.shape[-1])
+        return self.is_crowded | (self.total // _HOPELESS > self.rows.shape[-1])
 
     def including(self, which: Array, one: Array, other: Array, tag: Array) -> Self:
-        ends = self.count + jnp.cumsum(which, dtype=np.int32)
+        ends = self.total + jnp.cumsum(which, dtype=np.int32)
         new = jnp.stack([jnp.minimum(one, other), jnp.maximum(one, other), tag + 0 * one])
         places = jnp.where(which, ends - 1, self.rows.shape[-1])
-        return self._replace(rows=self.rows.at[:, places].set(new, mode="drop"), count=ends[-1])
+        return self._replace(rows=self.rows.at[:, places].set(new, mode="drop"), total=ends[-1])
 
 
 def _kept(values: Array) -> Array:
     return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
-def take(values: Array, index: Array) -> Array:
+def take(values: Array, index: Numbers) -> Array:
     """Along the last axis, for indices that are known to lie within it."""
     # A CPU does not vectorise a loop that gathers, so the barriers keep all else out of it.
     found = values.at[..., _kept(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -178,21 +179,21 @@ class _Table(NamedTuple):
     def mark(self, hashes: Array) -> Array:
         return (hashes << self.count_bits) + 1
 
-    def count(self, entry: Array) -> Array:
+    def members(self, entry: Array) -> Array:
         return (entry & np.uint32((1 << self.count_bits) - 1)).astype(np.int32)
 
     def may_hold_another(self, hashes: Array, own: Array) -> Array:
         """Whether a cell may hold a particle beside the one that asks, whose hash is `own`."""
         entry = take(self.entries, self.slot(hashes))
         entry -= jnp.where(self.slot(hashes) == self.slot(own), self.mark(own), 0)
-        return (self.count(entry) > 1) | (entry == self.mark(hashes))
+        return (self.members(entry) > 1) | (entry == self.mark(hashes))
 
 
 def _sorted(slot: Int[Array, " n"]) -> tuple[Array, Array]:
     """The slots in order, and whose they are."""
     number = jnp.arange(len(slot), dtype=np.int32)
     if not jax.enable_x64.value:
-        return lax.sort((slot, number), num_keys=1)
+        return lax.sort_key_val(slot, number)
     # A CPU sorts one array several times as fast as two.
     both = lax.sort(slot.astype(np.int64) << 32 | number, is_stable=False)
     return (both >> 32).astype(np.int32), both.astype(np.int32)
@@ -250,7 +251,7 @@ def near_pairs(sweeps: Sweeps, box: Float[Array, "3 1"], tag: Array, pairs: Pair
 
     def is_vast(span: Array) -> Array:
         """One with more cells to look through than there are particles takes the particles."""
-        return math.prod(span.astype(np.float32)) > count
+        return jnp.asarray(math.prod(span.astype(np.float32)) > count)
 
     # Most particles have at most eight cells to look through, and are alone in them.
     low, span = grid.region(centre, half, size)
@@ -260,7 +261,7 @@ def near_pairs(sweeps: Sweeps, box: Float[Array, "3 1"], tag: Array, pairs: Pair
     bits = sum(flag.astype(np.int32) << bit for bit, flag in enumerate(flags))
     for cells, first_side in zip(span, _FIRST_SIDES, strict=True):  # Two corners may be one cell.
         bits = jnp.where(cells > 1, bits, bits & first_side)
-    bits = _kept(bits)
+    bits = _kept(jnp.asarray(bits))
     cells = jnp.where(largest_of(span) > 2, math.prod(span), lax.population_count(bits))
     cells = jnp.where(present, jnp.where(is_vast(span), 1, cells), 0)
 
@@ -272,7 +273,7 @@ def near_pairs(sweeps: Sweeps, box: Float[Array, "3 1"], tag: Array, pairs: Pair
         corner = _nth_bit(take(bits, seeker), place) >> np.array([[2], [1], [0]], np.int32) & 1
         cell = _kept(grid.wrapped(low + jnp.where(largest_of(span) > 2, steps, corner)))
         slot = table.slot(_hash(cell))
-        number = jnp.where(takes_all, everyone, table.count(take(table.entries, slot)))
+        number = jnp.where(takes_all, everyone, table.members(take(table.entries, slot)))
         first = jnp.where(takes_all, 0, take(firsts, slot))
 
         def meet(entry: Array, place: Array, exists: Array, pairs: PairList) -> PairList:
