@@ -158,7 +158,7 @@ def _collision_kernel(ax: Axes, dataset: xr.Dataset, name: str) -> None:
     ax.plot(dataset["time"], dataset[name], ".-", linewidth=0.8)
     ax.plot(later["time"][[0, -1]], [mean, mean], "k--", linewidth=1)
     ax.set(xlabel="time (s)", ylabel="collision kernel (m³/s)", ylim=(0, None))
-    ax.set_title(f"Mean {mean:.3g} m³/s, from {pairs:,} pairs")
+    ax.set_title(f"Mean {mean:.3g} m³/s, from {pairs:,} pair{'s' * int(pairs != 1)}")
     ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
 
 

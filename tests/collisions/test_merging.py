@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxparticles as jp
+from jaxparticles.solver.options import Options
+from jaxparticles.solver.plan import make_plan
 from tests.collisions.straight import COUNT, TIMES, assert_contacts, cloud, run
 from tests.turbulence.solved import LENGTH, eddies
 
@@ -139,4 +141,15 @@ def test_drops_that_grow_touch_at_the_right_time_and_go_on_to_a_wall():
     assert result.status.tolist() == [jp.Status.DEPOSITED, MERGED, jp.Status.DEPOSITED]
     assert result.wall.tolist() == [0, -1, 0]
     square = 2 ** (2 / 3) * 0.05**2 + 0.004 * (TIMES[3:7] - 0.4)
-    assert_allclose(result.recorded["radius"][0, 3:7] ** 2, square, 5e-3)
+    assert_allclose(result.recorded["radius"][0, 3:7] ** 2, square, 2e-5)
+
+
+def test_doubts_about_one_point_and_about_a_size_that_was_reached():
+    fluid, drops = jp.Fluid(1.0, 1.0), jp.Spheres([0.01, 0.02], 1000.0, np.zeros(3))
+    flow = jp.NavierStokes(eddies(), LENGTH, parcel=1)
+    options = Options(model="stokes", collisions=jp.Collisions(merge=True))
+    problem = make_plan(flow, fluid, drops, TIMES, options).problem
+    before = [doubt for part in problem.parts for doubt in part.doubts(problem, drops)]
+    assert "start at one point" in str(before) and "own push" not in str(before)
+    grown = {"radius": 0.2 * LENGTH / len(flow.velocity)}
+    assert "0.2 of a cell" in str([part.range_problems(problem, grown) for part in problem.parts])

@@ -15,13 +15,15 @@ from jaxparticles.parts.collisions.search import take
 from jaxparticles.parts.walls.contact import NO_CONTACT, Arc
 from jaxparticles.scheme.jumps import MOST_JUMPS
 
+_LEAST = 1e-6  # of a squared radius, for a particle that is about to evaporate
 EARLIER = MOST_JUMPS - 1  # mergers of one particle in one step that the saves tell from its last
 
 
 class Merged(NamedTuple):
     """Each particle after its mergers so far. Times are in the step's own duration."""
 
-    radius: Float[Array, " n"]
+    radius: Float[Array, " n"]  # without the growth of this step
+    growth: Float[Array, " n"]  # of the squared radius, over the step
     density: Float[Array, " n"]
     shift: Vector  # the sum of its jumps to a centre of mass
     velocity: Vector  # the sum of the jumps in that
@@ -33,15 +35,21 @@ class Merged(NamedTuple):
     absorbed: Float[Array, " n"]  # when, or NO_CONTACT
 
     @classmethod
-    def none(cls, radius: Array, density: Array) -> Self:
+    def none(cls, radius: Array, growth: Array, density: Array) -> Self:
         zero, vector = jnp.zeros_like(radius), jnp.zeros((3, len(radius)), radius.dtype)
         earlier = jnp.zeros((EARLIER, 6, len(radius)), radius.dtype)
-        return cls(radius, density, vector, vector, vector, zero, zero, earlier, zero + NO_CONTACT)
+        never = zero + NO_CONTACT
+        return cls(radius, growth, density, vector, vector, vector, zero, zero, earlier, never)
 
     def motion(self, arc: Arc, fraction: Array) -> tuple[Vector, Vector]:
         """The position and the velocity, after the mergers so far."""
         position = arc.at(fraction) + self.offset - (1 - fraction) * self.velocity
         return position, arc.tangent(fraction) + self.velocity
+
+
+def _widened(radius: Array, square: Array) -> Array:
+    """With this much added to its square. Adding nothing changes no digit."""
+    return radius * jnp.sqrt(jnp.maximum(1 + square / radius**2, _LEAST))
 
 
 def _joined(
@@ -55,10 +63,11 @@ def _joined(
         jax.tree.map(lambda v, number=number: take(v, number), (merged, arcs)) for number in numbers
     )
     # Cubes of radii could underflow in float32. Bubbles have no mass, and count by their volume.
-    volume = (small.radius / big.radius) ** 3
+    wide, narrow = (_widened(one.radius, fraction * one.growth) for one in (big, small))
+    volume = (narrow / wide) ** 3
     mass = big.density + volume * small.density
     share = jnp.where(mass > 0, volume * small.density / mass, volume / (1 + volume))
-    radius = big.radius * jnp.cbrt(1 + volume)
+    radius = _widened(wide * jnp.cbrt(1 + volume), -fraction * big.growth)
     density = big.density + (small.density - big.density) * volume / (1 + volume)
     here, there = big.motion(big_arc, fraction), small.motion(small_arc, fraction)
     apart, lag = there[0] - here[0], 1 - fraction
@@ -68,6 +77,7 @@ def _joined(
     is_next = np.arange(EARLIER)[:, None, None] == big.gains
     grown = Merged(
         radius,
+        big.growth,
         density,
         big.shift + shift,
         big.velocity + jump,
@@ -83,14 +93,15 @@ def _joined(
 
 
 def mergers(
-    contacts: Contacts, arcs: Arc, radius: Array, density: Array, box: Float[Array, "3 1"]
+    contacts: Contacts, arcs: Arc, sizes: tuple[Array, Array, Array], box: Float[Array, "3 1"]
 ) -> tuple[Merged, Bool[Array, " k"]]:
     """The particles after the contacts, and which of those took place.
 
-    They are taken in order of time, and lapse if one of the two has been absorbed by then. Each
-    round takes all that are the earliest of both their particles, so one round usually suffices.
+    `sizes` holds the first fields of `Merged`. The contacts are taken in order of time, and lapse
+    if one of the two has been absorbed by then. Each round takes all that are the earliest of both
+    their particles, so one round usually suffices.
     """
-    pair, width, count = contacts.pair, len(contacts.found), len(radius)
+    pair, width, count = contacts.pair, len(contacts.found), len(sizes[0])
     order = jnp.lexsort((pair[1], pair[0], jnp.where(contacts.found, contacts.fraction, np.inf)))
     rank = jnp.zeros(width, np.int32).at[order].set(jnp.arange(width, dtype=np.int32))
 
@@ -102,6 +113,6 @@ def mergers(
         merged = _joined(merged, arcs, box, contacts, due)
         return merged, waiting & (merged.absorbed[pair] == NO_CONTACT).all(axis=0), done | due
 
-    start = Merged.none(radius, density), contacts.found, jnp.zeros(width, bool)
+    start = Merged.none(*sizes), contacts.found, jnp.zeros(width, bool)
     merged, _, done = lax.while_loop(lambda carry: carry[1].any(), one_round, start)
     return merged, done

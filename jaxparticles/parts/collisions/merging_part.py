@@ -62,8 +62,10 @@ class Merging(Touching):
 
     def _met(self, now: Now, arc: Arc, contacts: Contacts) -> Bool[Array, " k"]:
         problem, coeffs, body, count = now.tile.problem, now.coeffs, now.body, arc.origin.shape[-1]
-        everyone = of_everyone(now, (arc, body.radius, body.density))
-        merged, done = mergers(contacts, *everyone, self.box[:, None])  # type: ignore[call-arg]
+        last = now.parts[self.name].radius  # as the search expects it at the end
+        growth = (last - body.radius) * (last + body.radius)
+        arcs, sizes = of_everyone(now, (arc, (body.radius, growth, body.density)))
+        merged, done = mergers(contacts, arcs, sizes, self.box[:, None])
         if problem.axes:
             first = lax.axis_index(problem.axes) * count
             merged = jax.tree.map(lambda v: lax.dynamic_slice_in_dim(v, first, count, -1), merged)

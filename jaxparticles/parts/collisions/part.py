@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxparticles.collisions import Collisions
-from jaxparticles.errors import AccuracyWarning, InputError
+from jaxparticles.errors import AccuracyWarning, InputError, RangeWarning
 from jaxparticles.flows.base import Flow
 from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.forces.custom import Particle
@@ -226,6 +226,16 @@ class Touching(Part):
         named = {"position": state.position, "radius": state.radius, "grown_from": state.grown_from}
         named |= {} if state.seen is None else state.seen.stored()
         return {f"collisions.{name}": values for name, values in named.items()}
+
+    def doubts(self, problem: Problem, particles: Particles) -> list[Warning]:
+        position = known_value(particles.position)
+        if particles.count < 2 or position is None or np.ptp(position.reshape(-1, 3), 0).any():
+            return []
+        message = (
+            "All particles start at one point. They overlap, so no contact counts until they have "
+            "parted, and the search for contacts is slow. Release them apart."
+        )
+        return [RangeWarning(message)]
 
     def invalid(self, problem: Problem, initial: InitialConditions) -> Numbers:
         chance = self.efficiency

@@ -220,6 +220,9 @@ class SolvedFlow(Part):
     def doubts(self, problem: Problem, particles: Particles) -> list[Warning]:
         return planning.doubts(problem, particles)
 
+    def range_problems(self, problem: Problem, extremes: Mapping[str, float]) -> list[Warning]:
+        return planning.own_push(problem, extremes["radius"]) if "radius" in extremes else []
+
     def concerns(self, problem: Problem, timing: Timing, carrier: Carrier) -> list[Warning]:
         return planning.concerns(problem, timing, carrier)
 

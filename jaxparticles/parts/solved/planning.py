@@ -114,7 +114,13 @@ def doubts(problem: Problem, particles: Particles) -> list[Warning]:
     flow, found = flow_of(problem), list[Warning]()
     if (resolved := _resolution(problem)) < 1:
         found.append(scales.coarse_grid(len(flow.velocity), resolved))
-    share = known_value(particles.radius.max() * len(flow.velocity) / flow.length)
+    return found + own_push(problem, particles.radius.max())
+
+
+def own_push(problem: Problem, radius: Numbers) -> list[Warning]:
+    """A warning, if a particle of this radius would feel its own push."""
+    flow, found = flow_of(problem), list[Warning]()
+    share = known_value(radius * len(flow.velocity) / flow.length)
     is_pushed = any(part.shared_points and part.couples for part in problem.parts)
     if is_pushed and share is not None and share > _LARGEST_PARTICLE:
         message = (
