@@ -1,4 +1,4 @@
-"""Do the counted collisions match a search over all pairs, and the kernels that should give them?"""
+"""Do counted collisions match a search over all pairs, and the kernels that should give them?"""
 
 import numpy as np
 from scipy.spatial import KDTree
