@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from jaxparticles.diffusion import _as_seed
+from jaxparticles.diffusion import as_seed
 from jaxparticles.errors import InputError
 from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_scalar, known_value
 from jaxparticles.numerics.boxes import as_box
@@ -70,7 +70,7 @@ class Collisions(eqx.Module):
                     f"capacity must be a whole number from 1 to 2³⁰, not {capacity!r:.60}."
                 )
         self.merge, self.box = bool(merge), None if box is None else as_box(box)
-        self.efficiency, self.seed = efficiency, _as_seed(seed)
+        self.efficiency, self.seed = efficiency, as_seed(seed)
         self.capacity = None if capacity is None else int(capacity)
 
 

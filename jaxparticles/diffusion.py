@@ -61,7 +61,7 @@ class Diffusion(eqx.Module):
             self.diffusivity = diffusivity
         else:
             self.diffusivity = as_positive("diffusivity", diffusivity, or_zero=True)
-        self.seed, self.schmidt = _as_seed(seed), as_positive("schmidt", schmidt)
+        self.seed, self.schmidt = as_seed(seed), as_positive("schmidt", schmidt)
 
 
 def _as_function(diffusivity: Diffusivity) -> Diffusivity:
@@ -79,7 +79,7 @@ def _as_function(diffusivity: Diffusivity) -> Diffusivity:
     return diffusivity
 
 
-def _as_seed(seed: int | Array) -> Numbers:
+def as_seed(seed: int | Array) -> Numbers:
     """An array, so that another seed needs no new compilation, and `vmap` can vary it."""
     if isinstance(seed, jax.Array | np.ndarray):
         is_whole = seed.shape == () and jnp.issubdtype(seed.dtype, jnp.integer)

@@ -5,6 +5,8 @@ import numpy as np
 from jaxparticles.errors import InputError
 from jaxparticles.numerics.arrays import Numbers, as_numbers, known_value, namespace
 
+LARGEST = 1e150  # beyond this, the square of a distance or a speed may overflow
+
 
 def as_box(box: object) -> np.ndarray:
     """The period along each axis, which is infinite where there is none."""
@@ -17,6 +19,8 @@ def as_box(box: object) -> np.ndarray:
             "box must be one positive length or three, with inf for an axis that is not periodic, "
             f"not {box!r:.60}."
         )
+    if (np.isfinite(lengths) & (lengths > LARGEST)).any():
+        raise InputError(f"box must not exceed {LARGEST:g}. Mark an axis without a period by inf.")
     return lengths * np.ones(3)
 
 

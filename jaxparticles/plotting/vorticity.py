@@ -10,6 +10,7 @@ from jaxparticles.errors import InputError
 from jaxparticles.flows.base import Flow
 from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_positive, as_scalar
+from jaxparticles.numerics.boxes import as_box
 from jaxparticles.numerics.functions import jit_afresh
 from jaxparticles.plotting.tracks import axes_or_new
 from jaxparticles.plotting.view import (
@@ -21,7 +22,7 @@ from jaxparticles.plotting.view import (
     plane_axes,
 )
 from jaxparticles.statistics.neighbours import wrapped
-from jaxparticles.statistics.pairs import as_box, as_vectors
+from jaxparticles.statistics.pairs import as_vectors
 
 _PIXELS = 160
 _SLAB = 0.05  # of the picture's longer side

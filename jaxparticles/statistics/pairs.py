@@ -9,13 +9,13 @@ import numpy as np
 from jaxparticles.errors import AccuracyWarning, InputError
 from jaxparticles.matter import as_species
 from jaxparticles.numerics.arrays import ArrayLike, Numbers, as_numbers, is_traced, known_value
+from jaxparticles.numerics.boxes import LARGEST, as_box
 from jaxparticles.solver.sizing import require_memory
 from jaxparticles.statistics.neighbours import Neighbours, neighbours
 from jaxparticles.statistics.scatter import Region
 
 SHELL = 0.1  # pairs count as touching within this part of the sum of their radii
 _COARSE = 0.2  # of the narrowest bin: a rounding of the positions that distorts the counts
-LARGEST = 1e150  # beyond this, the square of a distance or a speed may overflow
 _BYTES = 100  # for each bin of each pair of species
 
 
@@ -134,19 +134,6 @@ def as_vectors(name: str, value: object) -> np.ndarray:
 
 def is_huge(rows: np.ndarray) -> np.ndarray:
     return (abs(rows) > np.float64(LARGEST)).any(axis=1)
-
-
-def as_box(box: object) -> np.ndarray:
-    """The period along each axis, which is infinite where there is none."""
-    lengths = _as_array("box", np.inf if box is None else box).astype(float)
-    if lengths.shape not in ((), (3,)) or not (lengths > 0).all():
-        raise InputError(
-            "box must be one positive length or three, with inf for an axis that is not periodic, "
-            f"not {box!r:.60}."
-        )
-    if (np.isfinite(lengths) & (lengths > LARGEST)).any():
-        raise InputError(f"box must not exceed {LARGEST:g}. Mark an axis without a period by inf.")
-    return lengths * np.ones(3)
 
 
 def as_edges(edges: object, box: np.ndarray) -> np.ndarray:

@@ -10,14 +10,13 @@ from jaxparticles.errors import AccuracyWarning, InputError
 from jaxparticles.flows.base import Flow
 from jaxparticles.flows.turbulence.flow import NavierStokes
 from jaxparticles.numerics.arrays import known_value
+from jaxparticles.numerics.boxes import LARGEST, as_box
 from jaxparticles.settings import within
 from jaxparticles.solver.plan import Plan
 from jaxparticles.solver.result import Result
 from jaxparticles.statistics.pairs import (
-    LARGEST,
     Contacts,
     PairStatistics,
-    as_box,
     as_edges,
     contact_reach,
     count_pairs,

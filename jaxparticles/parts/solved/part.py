@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from jaxparticles.flows.base import Flow
 from jaxparticles.flows.turbulence import modes, spectral
@@ -174,7 +174,7 @@ class SolvedFlow(Part):
         gained = gained if now.received is None else gained - now.received
         # Given at the end of the step's path, the impulse would be accurate only to first order.
         middle = at.position - duration / 2 * (at.flow.velocity + at.slip)
-        pushes = _is_original(now) & is_moderate(length(gained) + length(middle))
+        pushes = now.tile.is_original & is_moderate(length(gained) + length(middle))
         pushes = pushes if now.moving is None else pushes & now.moving
         # A chunk that is taken again knows already who halts in this step.
         pushes = pushes if now.halt is None else pushes & now.halt.is_free
@@ -250,13 +250,6 @@ class SolvedFlow(Part):
 def _field(now: Now) -> Field:
     assert isinstance(now.flow_state, Field)
     return now.flow_state
-
-
-def _is_original(now: Now) -> Bool[Array, " n"]:
-    """The copies that fill a tile up must not push."""
-    number, axes = now.at.body.number, now.tile.problem.axes
-    first = lax.axis_index(axes) * len(number) if axes else 0
-    return number == first + jnp.arange(len(number))
 
 
 def _velocity(field: Field, equations: spectral.Equations, rest: Array | None) -> Array:
