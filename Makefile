@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # FLOORS=1 installs the oldest release of each dependency that pyproject.toml allows.
 PINS := $(if $(FLOORS),$(shell sed -n '/^dependencies = /,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml))
+# QUICK=1 leaves out the longest files of tests.
 
 .PHONY: demo test lint docs benchmark figures
 
@@ -12,7 +13,7 @@ demo: $(VENV)/.run
 	$(BIN)/jaxparticles plot out/demo.nc --out out/demo.png --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -q
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -q $(if $(QUICK),-m "not long")
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

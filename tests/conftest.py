@@ -58,10 +58,25 @@ SLOWEST = (
     "test_devices",
     "test_solved_processes",
 )
+# Two fifths of the time, spent on features that other files test too.
+LONG = (
+    "tests/cli/test_check",
+    "tests/core/test_pairs_of_features",
+    "tests/test_docs",
+    "tests/turbulence/test_solved_runs",
+    "tests/wake/test_composite",
+    "tests/wake/test_everywhere",
+    "tests/wake/test_loads",
+    "tests/wake/test_runs",
+)
 MAPS = Path("/proc/self/maps")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(LONG):
+            item.add_marker("long")
     items.sort(key=lambda item: item.path.stem not in SLOWEST)
 
 

@@ -208,8 +208,8 @@ def test_a_model_of_ones_own_is_right_in_float32_and_resumes(tmp_path):
         (jp.simulate, set()),
         (jp.Stepper, set()),
         (jp.simulate_to_file, {"like"}),
-        (jp.fit, {"like", "record", "diffusion"}),
-        (jp.log_likelihood, {"record", "diffusion"}),
+        (jp.fit, {"like", "record", "diffusion", "collisions"}),
+        (jp.log_likelihood, {"record", "diffusion", "collisions"}),
     ],
 )
 def test_every_entry_point_takes_every_option_that_can_serve_it(entry, lacks):
