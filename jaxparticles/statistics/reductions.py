@@ -277,8 +277,8 @@ def _quantity(
     if name == "settling_speed":
         return np.asarray(result.velocity, float) @ (gravity / np.linalg.norm(gravity))
     # The radius may change during a run, and mergers change the density too.
-    may_change = ("radius", "density") if result.collisions is not None else ("radius",)
-    if name in may_change and {"radius", name} <= result.recorded.keys():
+    may_change = name == "radius" or (name == "density" and result.collisions is not None)
+    if may_change and {"radius", name} <= result.recorded.keys():
         return np.asarray(result.recorded[name])
     if name in PER_PARTICLE:
         return np.broadcast_to(fields[name][:, None], result.position.shape[:2])

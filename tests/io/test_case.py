@@ -204,4 +204,6 @@ def test_the_example_cases_are_complete(path):
     case = read_case(path)
     case.options.model.prepared(case.flow, isinstance(case.particles, jp.Bubbles))
     assert case.has_position and len(case.times) > 2
-    assert Output.read(case.output).tracks == (case.particles.count < 10**6)
+    # The picture of coalescence is its spectrum, which `plot` draws for a file without tracks.
+    wants_tracks = case.particles.count < 10**6 and path.stem != "coalescence"
+    assert Output.read(case.output).tracks == wants_tracks

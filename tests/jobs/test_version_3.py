@@ -4,6 +4,7 @@
 """
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxparticles as jp
 from jaxparticles.cli import main
+from jaxparticles.statistics.reductions import Output
 from tests.cli.support import RUN, edited
 
 STORED = Path(__file__).parent / "version_3_features"
@@ -43,3 +45,12 @@ def test_the_checkpoints_go_on(name, tmp_path, monkeypatch, capsys):
     assert "Extending" in said and "starts again" not in said
     for field, values in np.load(STORED / name / "extended.npz").items():
         assert_allclose(getattr(result, field), values, rtol=1e-6, atol=1e-12)
+
+
+def test_reductions_follow_the_size_and_the_density_of_mergers():
+    cloud = jp.read_result(STORED / "cloud" / "out.nc")
+    cloud = replace(cloud, _recorded=cloud.recorded | {"density": cloud.recorded["radius"] + 1})
+    output = Output.read({"moments": ["radius", "density"]})
+    found = output.variables(output.including(output.no_sums(3), cloud, cloud.position[:, 0], 0))
+    for name in output.moments:
+        assert_allclose(found[f"{name}_mean"][1], np.nanmean(cloud.recorded[name], axis=0))
