@@ -12,7 +12,7 @@ from jaxparticles.scheme.jumps import KICKS, Kick
 from jaxparticles.scheme.outputs import SQUARED_RADIUS, Layout, can_jump
 from jaxparticles.scheme.part import Between
 from jaxparticles.scheme.state import Halt, Tile
-from jaxparticles.solver.saves import STENCIL, Stencil, pick
+from jaxparticles.solver.saves import STENCIL, Stencil, pick_node
 
 
 def halted_in(tile: Tile, halt: Halt, before: Array, taken: Array) -> Bool[Array, " n"]:
@@ -32,7 +32,8 @@ class Abrupt(NamedTuple):
     halted: Bool[Array, " n"] | None
     stop: Int[Array, " n"]
     lag: Float[Array, " n"] | None  # from the halt to the node `stop`
-    trails: dict[str, Float[Array, "node row n"]]  # the chunk's, after the five before it
+    recent: dict[str, Float[Array, "5 row n"]]  # the trails before the chunk
+    trails: dict[str, Float[Array, "32 row n"]]
 
     def saves(self, stencil: Stencil) -> tuple[Float[Array, "save row n"], Bool[Array, "save n"]]:
         """Their values, and which of them are valid."""
@@ -72,7 +73,8 @@ class Abrupt(NamedTuple):
         return position
 
     def _trail(self, name: str, stencil: Stencil) -> list[Float[Array, "save row n"]]:
-        return [pick(self.trails[name], stencil.first + k) for k in range(STENCIL + 1)]
+        both = self.recent[name], (self.trails[name],)
+        return [pick_node(*both, stencil.first + k) for k in range(STENCIL + 1)]
 
     def _until_halt(self, stencil: Stencil, end: Array, times: list[Array]) -> Stencil:
         """A track goes on up to its halt. There may be no flow at the node after that, so the

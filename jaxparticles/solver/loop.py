@@ -170,14 +170,15 @@ def advance(
         position = jnp.take_along_axis(rows.outputs[0][:, :3], taken[None, None], 0, mode="clip")[0]
         stop_position = jnp.where(failed, position, loop.stop_position)
         abrupt, halted, shared, flow = None, None, None, None
-        trails = jax.tree.map(lambda *both: jnp.concatenate(both), loop.trails, rows.trails)
         if state.halt is not None and lag is not None:
             halted = active & halted_in(tile, state.halt, before, watch.steps)
             stop = jnp.where(halted, before + taken + 1, stop)
             stop_position = jnp.where(halted, state.halt.position, stop_position)
             lag = jnp.where(halted, state.halt.lag, lag)
         if tile.problem.is_abrupt:
-            abrupt = Abrupt(tile, loop.saves.layout, halted, stop, lag, trails).saves
+            abrupt = Abrupt(
+                tile, loop.saves.layout, halted, stop, lag, loop.trails, rows.trails
+            ).saves
         if loop.shared is not None:
             shared, flow = _shared_after(tile, schedule, loop, state, rows, slot, chunk)
 
@@ -185,7 +186,7 @@ def advance(
         saves, slot = loop.saves.after(
             schedule, slot, chunk, rows.outputs, valid_before, completes, abrupt
         )
-        trails = {name: trail[-STENCIL:] for name, trail in trails.items()}
+        trails = {name: trail[-STENCIL:] for name, trail in rows.trails.items()}
         halt, events = state.halt, state.events
         state, next_chunk, trails = _chosen(
             completes,

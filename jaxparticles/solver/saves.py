@@ -94,6 +94,12 @@ def pick(values: Array, rows: Array) -> Array:
     return jax.vmap(lambda own, at: jnp.take(own, at, axis=0, mode="clip"), -1, -1)(values, rows)
 
 
+def pick_node(recent: Array, chunk: tuple[Array, ...], place: Array) -> Array:
+    """From the five `recent` nodes and a chunk's after them. Joining those would copy them all."""
+    new = jnp.concatenate([pick(rows, place - STENCIL) for rows in chunk], axis=1)
+    return jnp.where((place < STENCIL)[:, None], pick(recent, place), new)
+
+
 def _put(values: Array, rows: Array, new: Array) -> Array:
     """The inverse of `pick`, for rows that increase. Those past the end are dropped."""
 
@@ -153,10 +159,6 @@ class Saves(NamedTuple):
         def due(slots: Array) -> Array:
             return (pick(schedule.chunk, slots) == chunk) & (slots < len(schedule.chunk))
 
-        def node_at(place: Array) -> Array:
-            new = jnp.concatenate([pick(rows, place - STENCIL) for rows in nodes], axis=1)
-            return jnp.where((place < STENCIL)[:, None], pick(self.recent, place), new)
-
         def written(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             frames, slot = carry
             slots = slot + jnp.arange(schedule.width or 1, dtype=jnp.int32)[:, None]
@@ -165,7 +167,7 @@ class Saves(NamedTuple):
             weights = jax.lax.optimization_barrier(pick(schedule.weights, slots))
             first = jnp.where(is_due, node - CHUNK * chunk, 0)
             lag = None if abrupt is None else pick(schedule.lag, slots)
-            five = [node_at(first + k) for k in range(STENCIL)]
+            five = [pick_node(self.recent, nodes, first + k) for k in range(STENCIL)]
             stencil = Stencil(five, weights, node < valid_before, node, lag, first)  # type: ignore[arg-type]
             values, valid = abrupt(stencil) if abrupt else (stencil.interpolated, stencil.valid)
             values = jnp.where((is_due & valid)[:, None], values, pick(frames, slots))
