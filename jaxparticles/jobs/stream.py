@@ -214,8 +214,7 @@ def _begin(
 
 def _warn_of_varying_sums(plan: Plan, devices: Sequence[jax.Device] | None) -> None:
     is_fixed = _DETERMINISTIC.removesuffix("=true") in os.environ.get("XLA_FLAGS", "")
-    is_pushed = any(part.shared_points and part.couples for part in plan.problem.parts)
-    if is_pushed and platform_of(mesh_of(devices)) == "gpu" and not is_fixed:
+    if plan.problem.pushes_flow and platform_of(mesh_of(devices)) == "gpu" and not is_fixed:
         warnings.warn(
             "A GPU adds up the particles' push in a varying order, so this run will differ from "
             "an unbroken one by rounding, which turbulence amplifies. For runs that repeat "

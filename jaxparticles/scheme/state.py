@@ -72,6 +72,11 @@ class Problem(NamedTuple):
         return any(part.couples for part in self.parts)
 
     @property
+    def pushes_flow(self) -> bool:
+        """Whether the particles act on a flow that has a state."""
+        return any(part.shared_points and part.couples for part in self.parts)
+
+    @property
     def shared_points(self) -> int:
         """The size of the grid on which the flow has a state, or zero."""
         return sum(part.shared_points for part in self.parts)

@@ -8,22 +8,12 @@ from numpy.testing import assert_allclose
 import jaxparticles as jp
 from jaxparticles.cli import main
 from jaxparticles.jobs.recorder import Recorder
-from jaxparticles.solver import batches
 from tests.cli.support import finish, pause_often, start
 from tests.collisions.straight import COUNT, TIMES, all_contacts, arguments, assert_contacts, cloud
-from tests.core.test_pairs_of_features import Stop, stopping_at_the_third
+from tests.core.test_pairs_of_features import Stop, interrupted
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxparticles.RangeWarning")
 MERGING = {"density": np.full(COUNT, 1000.0), "merge": True}
-
-
-def interrupted(path, times, **given):
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(Stop):
-        pause_often(patch.setattr)
-        patch.setattr(batches, "_CPU_STRETCH", 1)
-        patch.setattr(batches, "_ACCELERATOR_STRETCH", 1)
-        patch.setattr(Recorder, "save", stopping_at_the_third(Recorder.save))
-        jp.simulate_to_file(path, times=times, checkpoint_every=0, **given)
 
 
 def test_contacts_survive_a_resume_and_extensions_that_end_within_a_step(tmp_path):

@@ -71,6 +71,15 @@ def stopping_at_the_third(save):
     return saved
 
 
+def interrupted(path, times, **given):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Stop):
+        pause_often(patch.setattr)
+        patch.setattr(batches, "_CPU_STRETCH", 1)
+        patch.setattr(batches, "_ACCELERATOR_STRETCH", 1)
+        patch.setattr(Recorder, "save", stopping_at_the_third(Recorder.save))
+        jp.simulate_to_file(path, times=times, checkpoint_every=0, **given)
+
+
 def arguments(features, change):
     """`change` holds one of the viscosity, and perhaps one of the position."""
     has, position = features.split().__contains__, POSITION + change.get("position", 0)
@@ -157,11 +166,6 @@ def test_a_plain_call_jit_grad_and_a_resume_agree(features, tmp_path):
         assert slope == pytest.approx(float(up - down) / 2e-6, rel=1e-4) and abs(slope) > 1e-3
 
     path, given = tmp_path / "run.nc", arguments(features, {})
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(Stop):
-        pause_often(patch.setattr)
-        patch.setattr(batches, "_CPU_STRETCH", 1)
-        patch.setattr(batches, "_ACCELERATOR_STRETCH", 1)
-        patch.setattr(Recorder, "save", stopping_at_the_third(Recorder.save))
-        jp.simulate_to_file(path, times=TIMES, checkpoint_every=0, **given)
+    interrupted(path, TIMES, **given)
     jp.simulate_to_file(path, times=TIMES, resume=True, **given)
     assert_same(arrays(jp.read_result(path)), 1e-11)

@@ -19,6 +19,7 @@ from jaxparticles.matter import Particles
 from jaxparticles.numerics.arrays import Numbers, as_arguments, is_transforming, known_value
 from jaxparticles.numerics.functions import Frozen
 from jaxparticles.numerics.products import Vector
+from jaxparticles.numerics.refusal import refusing_derivatives
 from jaxparticles.parts.collisions.contacts import (
     LARGEST_RADIUS,
     Contacts,
@@ -51,17 +52,10 @@ class Searched(NamedTuple):
     past: SmoothPast | None = None  # only for mergers
 
 
-@jax.custom_jvp
-def _refusing_derivatives(paths: Paths) -> Paths:
-    return paths
-
-
-@_refusing_derivatives.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise InputError(
-        "A run with collisions cannot be differentiated, since a small change can make or avoid "
-        "a contact. Leave them out: without merge, the tracks are the same."
-    )
+_refusing_derivatives = refusing_derivatives(
+    "A run with collisions cannot be differentiated, since a small change can make or avoid "
+    "a contact. Leave them out: without merge, the tracks are the same."
+)
 
 
 def of_everyone(now: Now, tree: PyTree) -> PyTree:

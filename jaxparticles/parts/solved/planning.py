@@ -121,8 +121,7 @@ def own_push(problem: Problem, radius: Numbers) -> list[Warning]:
     """A warning, if a particle of this radius would feel its own push."""
     flow, found = flow_of(problem), list[Warning]()
     share = known_value(radius * len(flow.velocity) / flow.length)
-    is_pushed = any(part.shared_points and part.couples for part in problem.parts)
-    if is_pushed and share is not None and share > _LARGEST_PARTICLE:
+    if problem.pushes_flow and share is not None and share > _LARGEST_PARTICLE:
         message = (
             f"The largest radius is {share:.2g} of a cell. Such a particle feels its own push on "
             f"the flow, and settles about {100 * _OWN_PUSH * share:.0f}% too fast. Use smaller "

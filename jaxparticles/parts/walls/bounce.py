@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxparticles.errors import InputError
 from jaxparticles.forces.local import Load
 from jaxparticles.history.coefficients import Coefficients
 from jaxparticles.numerics.products import Vector
+from jaxparticles.numerics.refusal import refusing_derivatives
 from jaxparticles.parts.walls.contact import NO_CONTACT, Arc, meeting
 from jaxparticles.parts.walls.reaction import outside, reaction, tangential
 from jaxparticles.parts.walls.sliding import (
@@ -57,17 +57,10 @@ class Flight(NamedTuple):
     halt: Halt
 
 
-@jax.custom_jvp
-def _refusing_derivatives(arc: Arc, *more: Array) -> Arc:
-    return arc
-
-
-@_refusing_derivatives.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise InputError(
-        "A run among walls with a restitution cannot be differentiated. Use walls on which "
-        "particles stick, or finite differences."
-    )
+_refusing_derivatives = refusing_derivatives(
+    "A run among walls with a restitution cannot be differentiated. Use walls on which "
+    "particles stick, or finite differences."
+)
 
 
 def damping(load: Load, inertia: Array, duration: Array) -> Array:
